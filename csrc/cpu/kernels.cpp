@@ -1,0 +1,164 @@
+// One thread's share of a job: picks a team for each run of problems. Built once per instruction
+// set. It instantiates nothing from the standard library, whose code the builds would share.
+#include "cpu/kernels.h"
+
+#include "cpu/lane_team.h"
+#include "solvers/solvers.h"
+
+namespace cepfast::CEPFAST_TARGET {
+namespace {
+
+// A team and its solver, in scratch memory. One that is not used takes none.
+template <class Kind, class Team>
+struct Crew {
+  Arena arena;
+  Team team;
+  typename Kind::template On<Team> solver;
+  const size_t bytes;
+
+  Crew(const Job& job, char* scratch, bool used)
+      : arena(place(job, used ? scratch : nullptr)),
+        team(arena, job),
+        solver(arena, job),
+        bytes(used ? arena.vectors.used + arena.rows.used : 0) {}
+
+  __attribute__((noinline)) void prepare() { solver.prepare(team); }
+  __attribute__((noinline, flatten)) void solve() { solver.solve(team); }
+
+  void take(const Chunk& chunk, int64_t problem, int64_t count) {
+    team.chunk = chunk;
+    team.problem = problem;
+    team.problems = static_cast<int>(count);
+  }
+
+ private:
+  static Arena place(const Job& job, char* scratch) {
+    Arena placed = Team::arena_for(job);
+    if (scratch) {
+      placed.vectors.base = scratch;
+      placed.rows.base = scratch + Crew(job, nullptr, false).arena.vectors.used;
+    }
+    return placed;
+  }
+};
+
+template <class Kind, class V>
+class Worker {
+  static constexpr int W = kLanes<V>;
+
+ public:
+  Worker(const Job& job, char* scratch)
+      : job_(job),
+        least_(least_for_lanes(job)),
+        use_shared_(!has(job, kGradChannel) && job.block >= least_ && state_fits(job)),
+        use_lanes_(!has(job, kGradChannel) && !use_shared_ && job.problems >= least_ &&
+                   channels_fit(job)),
+        solo_(job, scratch, true),
+        shared_(job, scratch ? scratch + solo_.bytes : nullptr, use_shared_),
+        lanes_(job, scratch ? scratch + solo_.bytes : nullptr, use_lanes_) {}
+
+  size_t bytes() const { return solo_.bytes + shared_.bytes + lanes_.bytes; }
+
+  Status work(int64_t* next_chunk) {
+    for (int64_t i; (i = __atomic_fetch_add(next_chunk, 1, __ATOMIC_RELAXED)) < job_.chunks;) {
+      const Chunk chunk = chunk_at(job_, i);
+      for (int64_t problem = chunk.begin; problem < chunk.end;) problem += solve(chunk, problem);
+    }
+    const Status &a = solo_.team.status, &b = shared_.team.status, &c = lanes_.team.status;
+    return {a.invalid + b.invalid + c.invalid, a.out_of_reach + b.out_of_reach + c.out_of_reach};
+  }
+
+ private:
+  // How many lanes must be busy to beat solving the problems in turn. A solo sweep mostly waits
+  // for its sums, and so does any solo solver on a tiny channel.
+  static int least_for_lanes(const Job& job) {
+    const bool waits = Kind::by_columns || job.users * job.antennas <= 8 * W;
+    return waits ? greater(2, W / 2 - 1) : W - W / 8;
+  }
+
+  // Whether a problem per lane keeps its vectors in L2, or its tape in L3.
+  static bool state_fits(const Job& job) {
+    const int64_t bytes = int64_t{8} * job.antennas * sizeof(V);
+    return job.backward ? bytes * job.iterations <= 2 << 20 : bytes <= 256 << 10;
+  }
+
+  // Products need a channel per lane to stay in L1. A sweep is slow enough for L2 to feed it.
+  static bool channels_fit(const Job& job) {
+    const size_t bytes = size_t{2} * job.users * job.antennas * sizeof(V);
+    return bytes <= (Kind::by_columns ? 2 << 20 : 24 << 10) && state_fits(job);
+  }
+
+  // Solves some problems from `problem` on, and returns how many.
+  int64_t solve(const Chunk& chunk, int64_t problem) {
+    int64_t count = lesser<int64_t>(W, chunk.end - problem);
+    if (use_lanes_ && count >= least_) {
+      lanes_.take(chunk, problem, count);
+      lanes_.team.load_channels();
+      lanes_.prepare();
+      lanes_.solve();
+      return count;
+    }
+
+    const int64_t channel = problem / job_.block;
+    if (channel != loaded_) {
+      solo_.team.load_channel_of(problem);
+      solo_.prepare();
+      loaded_ = channel;
+    }
+    count = lesser(count, (channel + 1) * job_.block - problem);
+    if (use_shared_ && count >= least_) {
+      if (channel != adopted_) shared_.team.adopt(solo_.team);
+      adopted_ = channel;
+      shared_.take(chunk, problem, count);
+      shared_.solve();
+      return count;
+    }
+    solo_.take(chunk, problem, 1);
+    solo_.solve();
+    return 1;
+  }
+
+  const Job& job_;
+  const int least_;
+  const bool use_shared_, use_lanes_;
+  Crew<Kind, SoloTeam<V>> solo_;
+  Crew<Kind, LaneTeam<V, true>> shared_;
+  Crew<Kind, LaneTeam<V, false>> lanes_;
+  int64_t loaded_ = -1, adopted_ = -1;
+};
+
+template <class F>
+auto with_worker(const Job& job, char* scratch, F f) {
+  return with_solver(job, [&](auto kind) {
+    using Kind = decltype(kind);
+    return job.wide ? f(Worker<Kind, Doubles>(job, scratch))
+                    : f(Worker<Kind, Floats>(job, scratch));
+  });
+}
+
+size_t scratch_bytes(const Job& job) {
+  return with_worker(job, nullptr, [](auto&& worker) { return worker.bytes(); });
+}
+
+Status work(const Job& job, char* scratch, int64_t* next_chunk) {
+  return with_worker(job, scratch, [&](auto&& worker) { return worker.work(next_chunk); });
+}
+
+double saturate(int64_t rounds) {
+  constexpr int chains = 12;
+  const Floats half = in_register(splat<Floats>(0.5));
+  Floats sums[chains], total{};
+  for (int i = 0; i < chains; ++i) sums[i] = splat<Floats>(i + 2);
+  for (int64_t round = 0; round < rounds; ++round) {
+    CEPFAST_UNROLL
+    for (int i = 0; i < chains; ++i) sums[i] = mul_add(sums[i], half, half);
+  }
+  for (int i = 0; i < chains; ++i) total += sums[i];
+  return 2.0 * kLanes<Floats> * rounds * total[0];  // every chain has settled at 1
+}
+
+}  // namespace
+
+const Kernels kernels{scratch_bytes, work, saturate};
+
+}  // namespace cepfast::CEPFAST_TARGET

@@ -1,0 +1,195 @@
+// A team for one problem in each lane, which has no padding and never waits for a sum across
+// lanes. With `shared`, the problems have one channel, held as scalars. Sums are taken in
+// SoloTeam's order, so a problem's result has the same bits whichever team solves it.
+#pragma once
+
+#include "cpu/solo_team.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+template <class V, bool shared>
+class LaneTeam : public TeamBase<V> {
+  using T = ScalarOf<V>;
+  using C = Complex<V>;
+  using Entry = Complex<std::conditional_t<shared, T, V>>;
+  using Base = TeamBase<V>;
+  static constexpr int W = kLanes<V>;
+
+ public:
+  using Base::job;
+  static constexpr bool differentiates_channel = false;
+
+  SpanRows<Entry, kUsers> square;
+
+  static Arena arena_for(const Job& job) { return {{job.users, job.antennas}, {}, {}}; }
+
+  LaneTeam(Arena& arena, const Job& call)
+      : Base(arena, call),
+        square(arena, square_columns(call)),
+        stride_(W * vectors_for<V>(call.antennas) + 1),  // odd, to spread a column over cache sets
+        rows_(arena.rows.take<Entry>(call.users * stride_)) {}
+
+  // Takes over a channel that `solo` has loaded and prepared.
+  void adopt(const SoloTeam<V>& solo) {
+    this->energy = solo.energy;
+    this->sigma = solo.sigma;
+    const int users = job.users;
+    for (int n = 0; n < job.antennas; ++n) {
+      for (int u = 0; u < users; ++u) {
+        rows_[u * stride_ + n] = solo.scalar(solo.column(n), u);
+      }
+    }
+    for (int k = 0; k < square_columns(job); ++k) {
+      for (int u = 0; u < users; ++u) square[k][u] = solo.scalar(solo.square[k], u);
+    }
+  }
+
+  // Loads the channel of each current problem into its lane.
+  void load_channels() {
+    this->energy = this->sigma = splat<V>(1);
+    for (int lane = 0; lane < this->problems; ++lane) {
+      Channel<T> channel(job, this->problem + lane);
+      this->energy[lane] = load_channel(job, channel, rows_ + lane, stride_, W);
+      this->sigma[lane] = static_cast<T>(channel.sigma);
+    }
+    for (int u = 0; u < job.users; ++u) {
+      for (int n = 0; n < job.antennas; n += W) {
+        C* tile = rows_ + u * stride_ + n;
+        transpose_square(tile, 1, this->problems, tile, 1);
+      }
+    }
+    this->prefetcher_.template aim<T>(job, this->problem + W, W);
+  }
+
+  template <int N, class F>
+  CEPFAST_INLINE void sum_users(V (&sums)[N], F f) const {
+    sum(this->length_[kUsers], sums, f);
+  }
+
+  template <int N, class F>
+  CEPFAST_INLINE void sum_antennas(V (&sums)[N], F f) const {
+    sum(this->length_[kAntennas], sums, f);
+  }
+
+  CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r) {
+    this->prefetcher_.advance();
+    product_along_problems<false, false>(rows_, stride_, x.data, job.antennas, job.users, r.data);
+  }
+
+  CEPFAST_INLINE int multiply_from(int u, Span<C, kAntennas> x, Span<C, kUsers> r) const {
+    const int first = u / W * W;
+    product_along_problems<false, false>(rows_ + first * stride_, stride_, x.data, job.antennas,
+                                         job.users - first, r.data + first);
+    return first;
+  }
+
+  CEPFAST_INLINE void adjoint(Span<C, kUsers> r, Span<C, kAntennas> y) const {
+    product_along_problems<true, true>(rows_, stride_, r.data, job.users, job.antennas, y.data);
+  }
+
+  CEPFAST_INLINE void multiply_square(Span<C, kUsers> in, Span<C, kUsers> out) const {
+    product_along_problems<false, true>(square.data, square.stride, in.data, job.users, job.users,
+                                        out.data);
+  }
+
+  CEPFAST_INLINE void conj_row(int u, Span<C, kAntennas> y) const {
+    const Entry* row = rows_ + u * stride_;
+    this->for_antennas([&](int n) { y[n] = conj(spread<V>(row[n])); });
+  }
+
+  struct Column {
+    const Entry* data;
+    int64_t stride;
+    CEPFAST_INLINE C operator[](int u) const { return spread<V>(data[u * stride]); }
+  };
+
+  CEPFAST_INLINE Column column(int n) const { return {rows_ + n, stride_}; }
+
+  template <class F>
+  CEPFAST_INLINE V by_antenna(int i, F f) const {
+    return splat<V>(f(i));
+  }
+
+  template <class Value, Axis axis>
+  CEPFAST_INLINE Value get(Span<Value, axis> vector, int k) const {
+    return vector[k];
+  }
+
+  template <class Value, Axis axis>
+  CEPFAST_INLINE void set(Span<Value, axis> vector, int k, Value value) const {
+    vector[k] = value;
+  }
+
+  template <Axis axis>
+  void load(Operand operand, Span<C, axis> vector) const {
+    const int count = this->count(axis);
+    const T* data[W];
+    locate_lanes(operand, data);
+    for (int first = 0; first < count; first += W) {
+      C tile[W];
+      for (int lane = 0; lane < this->problems; ++lane) {
+        tile[lane] = read_vector<V>(data[lane], job.arrays[operand].column, first, count);
+      }
+      transpose_square(tile, 1, this->problems, tile, 1);
+      for (int i = 0; i < lesser(W, count - first); ++i) vector[first + i] = tile[i];
+    }
+  }
+
+  template <Axis axis>
+  void store(Operand operand, Span<C, axis> vector) const {
+    const int count = this->count(axis);
+    T* data[W];
+    locate_lanes(operand, data);
+    for (int first = 0; first < count; first += W) {
+      C tile[W];
+      transpose_square(vector.data + first, 1, count - first, tile, 1);
+      for (int lane = 0; lane < this->problems; ++lane) {
+        write_vector(data[lane], first, count, tile[lane]);
+      }
+    }
+  }
+
+  void store(Operand operand, Span<V, kUsers> vector) const {
+    T* data[W];
+    locate_lanes(operand, data);
+    for (int lane = 0; lane < this->problems; ++lane) {
+      for (int u = 0; u < job.users; ++u) data[lane][u] = vector[u][lane];
+    }
+  }
+
+ private:
+  template <class Pointer>
+  CEPFAST_INLINE void locate_lanes(Operand operand, Pointer (&data)[W]) const {
+    for (int lane = 0; lane < W; ++lane) {
+      data[lane] = locate<T>(job, operand, this->problem + lesser(lane, this->problems - 1));
+    }
+  }
+
+  template <int N, class F>
+  static CEPFAST_INLINE void sum(int length, V (&sums)[N], F f) {
+    V partial[W][N];
+    for (int lane = 0; lane < W; ++lane) {
+      V running[N] = {};
+      for (int i = lane; i < length; i += W) f(i, running);
+      CEPFAST_UNROLL
+      for (int j = 0; j < N; ++j) partial[lane][j] = running[j];
+    }
+    CEPFAST_UNROLL
+    for (int j = 0; j < N; ++j) sums[j] = tree<1>(partial, 0, j);
+  }
+
+  // The sum over lanes first, first + step, ..., in the order of lane_sum.
+  template <int step, int N>
+  static CEPFAST_INLINE V tree(const V (&partial)[W][N], int first, int j) {
+    if constexpr (step == W) {
+      return partial[first][j];
+    } else {
+      return tree<2 * step>(partial, first, j) + tree<2 * step>(partial, first + step, j);
+    }
+  }
+
+  const int64_t stride_;
+  Entry* const rows_;
+};
+
+}  // namespace cepfast::CEPFAST_TARGET

@@ -1,0 +1,108 @@
+// Moves between the caller's strided arrays and SIMD vectors.
+#pragma once
+
+#include "cpu/products.h"
+#include "cpu/shuffles.h"
+#include "solvers/batch.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+// Entries first, first + 1, ... of `count` complex numbers `step` apart, and zeros past the end.
+template <class V>
+CEPFAST_INLINE Complex<V> read_vector(const ScalarOf<V>* data, int64_t step, int first, int count) {
+  if (step == 1 && first + kLanes<V> <= count) return load_pairs<V>(data + 2 * first);
+  Complex<V> value{V{}, V{}};
+  CEPFAST_UNROLL
+  for (int i = 0; i < kLanes<V>; ++i) {
+    if (first + i >= count) break;
+    value.re = lane_numbers<V>() == splat<V>(i) ? splat<V>(data[2 * (first + i) * step]) : value.re;
+    value.im =
+        lane_numbers<V>() == splat<V>(i) ? splat<V>(data[2 * (first + i) * step + 1]) : value.im;
+  }
+  return value;
+}
+
+// The same for an output, whose entries are adjacent.
+template <class V>
+CEPFAST_INLINE void write_vector(ScalarOf<V>* data, int first, int count, Complex<V> value) {
+  if (first + kLanes<V> <= count) return store_pairs(data + 2 * first, value);
+  ScalarOf<V> pairs[2 * kLanes<V>];
+  store_pairs(pairs, value);
+  __builtin_memcpy(data + 2 * first, pairs, 2 * (count - first) * sizeof(pairs[0]));
+}
+
+// Writes vector b of row u of A to out[u * row_stride + b * vector_stride]. Returns |A|_F^2.
+template <class V>
+__attribute__((noinline)) ScalarOf<V> load_channel(const Job& job, Channel<ScalarOf<V>>& channel,
+                                                   Complex<V>* out, int64_t row_stride,
+                                                   int vector_stride) {
+  const int antennas = job.antennas;
+  const int64_t step = job.arrays[kChannel].column;
+  const auto load = [&] {
+    V energy{};
+    for (int u = 0; u < job.users; ++u) {
+      const V factor = splat<V>(channel.factor(job, u));
+      const auto* row = channel.at(job, u, 0);
+      Complex<V>* to = out + u * row_stride;
+      Complex<V> squares{};
+      for (int n = 0; n < antennas; n += kLanes<V>, to += vector_stride) {
+        const Complex<V> a = factor * read_vector<V>(row, step, n, antennas);
+        squares = {mul_add(a.re, a.re, squares.re), mul_add(a.im, a.im, squares.im)};
+        *to = a;
+      }
+      energy += squares.re + squares.im;
+    }
+    return lane_sum(energy)[0];
+  };
+  return channel.equilibrate(job, load, [&] { return channel.size(job, 0, 1); });
+}
+
+// Transposes a square of complex vectors: the first `count` of `from`, and zeros after them.
+template <class V>
+CEPFAST_INLINE void transpose_square(const Complex<V>* from, int64_t from_stride, int count,
+                                     Complex<V>* to, int64_t to_stride) {
+  const auto part = [&](V Complex<V>::* member) __attribute__((always_inline)) {
+    V square[kLanes<V>];
+    CEPFAST_UNROLL
+    for (int i = 0; i < kLanes<V>; ++i) square[i] = i < count ? from[i * from_stride].*member : V{};
+    transpose(square);
+    CEPFAST_UNROLL
+    for (int i = 0; i < kLanes<V>; ++i) to[i * to_stride].*member = square[i];
+  };
+  part(&Complex<V>::re);
+  part(&Complex<V>::im);
+}
+
+// Fetches the next channels a few cache lines at a time, while the current ones are solved.
+class Prefetcher {
+ public:
+  template <class T>
+  void aim(const Job& job, int64_t problem, int count) {
+    next_ = end_ = nullptr;
+    if (problem >= job.problems) return;
+    const Array& array = job.arrays[kChannel];
+    const int64_t entries = int64_t{job.users} * job.antennas;
+    const bool dense = (job.users - 1) * array.row + (job.antennas - 1) * array.column < entries;
+    if (!dense || entries * count > kMostEntries) return;
+    const T* first = locate<T>(job, kChannel, problem);
+    const int64_t last = lesser(problem + count, job.problems) - 1;
+    const int64_t channels = last - problem + 1;
+    if (locate<T>(job, kChannel, last) != first + 2 * entries * (channels - 1)) return;
+    next_ = reinterpret_cast<const char*>(first);
+    end_ = reinterpret_cast<const char*>(first + 2 * entries * channels);
+    lines_ = static_cast<int>((end_ - next_) / kLine / (job.iterations + job.polish + 1)) + 1;
+  }
+
+  CEPFAST_INLINE void advance() {
+    for (int i = 0; i < lines_ && next_ < end_; ++i, next_ += kLine)
+      __builtin_prefetch(next_, 0, 2);
+  }
+
+ private:
+  static constexpr int kLine = 64;
+  static constexpr int64_t kMostEntries = 16384;  // more would push the current ones out of L2
+  const char *next_ = nullptr, *end_ = nullptr;
+  int lines_ = 0;
+};
+
+}  // namespace cepfast::CEPFAST_TARGET

@@ -1,0 +1,94 @@
+// The SIMD vectors of one instruction set, and the operations that C++ operators do not give.
+// The build defines CEPFAST_TARGET, a namespace, and CEPFAST_VECTOR_BYTES.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#elif defined(__aarch64__)
+#include <arm_neon.h>
+#endif
+
+#define CEPFAST_INLINE inline __attribute__((always_inline))
+#define CEPFAST_HOST_TOO inline
+#define CEPFAST_NO_UNROLL
+#define CEPFAST_UNROLL _Pragma("GCC unroll 16")
+
+namespace cepfast::CEPFAST_TARGET {
+
+constexpr size_t kAlignment = 64;
+
+typedef float Floats __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
+typedef double Doubles __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
+typedef int32_t FloatBits __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
+typedef int64_t DoubleBits __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
+
+template <class V>
+constexpr int kLanes = sizeof(V) / sizeof(V{}[0]);
+
+// Square roots and quotients are the exact ones: the estimates differ between CPU vendors.
+#if CEPFAST_VECTOR_BYTES == 64 && defined(__AVX512F__)
+CEPFAST_INLINE Floats mul_add(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
+CEPFAST_INLINE Doubles mul_add(Doubles a, Doubles b, Doubles c) { return _mm512_fmadd_pd(a, b, c); }
+CEPFAST_INLINE Floats root(Floats a) { return _mm512_maskz_sqrt_ps(0xffff, a); }
+CEPFAST_INLINE Doubles root(Doubles a) { return _mm512_maskz_sqrt_pd(0xff, a); }
+#define CEPFAST_VECTOR_REGISTER "+v"
+#elif CEPFAST_VECTOR_BYTES == 32 && defined(__FMA__)
+CEPFAST_INLINE Floats mul_add(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
+CEPFAST_INLINE Doubles mul_add(Doubles a, Doubles b, Doubles c) { return _mm256_fmadd_pd(a, b, c); }
+CEPFAST_INLINE Floats root(Floats a) { return _mm256_sqrt_ps(a); }
+CEPFAST_INLINE Doubles root(Doubles a) { return _mm256_sqrt_pd(a); }
+#define CEPFAST_VECTOR_REGISTER "+x"
+#elif CEPFAST_VECTOR_BYTES == 16 && defined(__aarch64__)
+CEPFAST_INLINE Floats mul_add(Floats a, Floats b, Floats c) { return vfmaq_f32(c, a, b); }
+CEPFAST_INLINE Doubles mul_add(Doubles a, Doubles b, Doubles c) { return vfmaq_f64(c, a, b); }
+CEPFAST_INLINE Floats root(Floats a) { return vsqrtq_f32(a); }
+CEPFAST_INLINE Doubles root(Doubles a) { return vsqrtq_f64(a); }
+#else
+CEPFAST_INLINE Floats mul_add(Floats a, Floats b, Floats c) { return a * b + c; }
+CEPFAST_INLINE Doubles mul_add(Doubles a, Doubles b, Doubles c) { return a * b + c; }
+#if CEPFAST_VECTOR_BYTES == 16 && defined(__x86_64__)
+CEPFAST_INLINE Floats root(Floats a) { return _mm_sqrt_ps(a); }
+CEPFAST_INLINE Doubles root(Doubles a) { return _mm_sqrt_pd(a); }
+#else
+template <class V>
+CEPFAST_INLINE V root(V a) {
+  for (int i = 0; i < kLanes<V>; ++i) a[i] = __builtin_sqrt(a[i]);
+  return a;
+}
+#endif
+#endif
+
+template <class V>
+CEPFAST_INLINE V inverse_root(V a) {
+  return 1 / root(a);
+}
+
+// Stops the compiler from loading a value again for each instruction that uses it.
+template <class V>
+CEPFAST_INLINE V in_register(V a) {
+#ifdef CEPFAST_VECTOR_REGISTER
+  asm("" : CEPFAST_VECTOR_REGISTER(a));
+#endif
+  return a;
+}
+
+template <class Mask>
+CEPFAST_INLINE bool any(Mask mask) {
+  int64_t set = 0;
+  for (int i = 0; i < kLanes<Mask>; ++i) set |= mask[i];
+  return set != 0;
+}
+
+constexpr int64_t kDoubleExponent = 0x7ff0000000000000;
+
+// For a non-negative number: its exponent alone.
+CEPFAST_INLINE Floats floor_power_of_two(Floats a) { return Floats(FloatBits(a) & 0x7f800000); }
+CEPFAST_INLINE Doubles floor_power_of_two(Doubles a) {
+  return Doubles(DoubleBits(a) & kDoubleExponent);
+}
+CEPFAST_INLINE double floor_power_of_two(double a) { return floor_power_of_two(Doubles{a})[0]; }
+
+}  // namespace cepfast::CEPFAST_TARGET

@@ -1,0 +1,65 @@
+// What the two CPU teams have in common: vectors in memory, and one thread to walk them.
+#pragma once
+
+#include "cpu/loading.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+template <class V>
+class TeamBase {
+ public:
+  using Real = V;
+  template <class Value, Axis axis>
+  using Vector = Span<Value, axis>;
+  template <class Value, Axis axis>
+  using Rows = SpanRows<Value, axis>;
+  static constexpr bool reports = true;
+
+  const Job& job;
+  V energy{}, sigma{};
+  Status status{};
+  Chunk chunk{};
+  int64_t problem = 0;  // the first, if there are several
+  int problems = 1;
+
+  template <class F>
+  CEPFAST_INLINE void for_users(F f) const {
+    for (int i = 0, end = length_[kUsers]; i < end; ++i) f(i);
+  }
+
+  template <class F>
+  CEPFAST_INLINE void for_antennas(F f) const {
+    for (int i = 0, end = length_[kAntennas]; i < end; ++i) f(i);
+  }
+
+  template <class Value>
+  CEPFAST_INLINE void publish(Value& place, const Value& value) const {
+    place = value;
+  }
+
+  CEPFAST_INLINE void sync() const {}
+
+  CEPFAST_INLINE void add_weight_gradient(int index, V value) const {
+    double& sum = job.grad_weights[chunk.index * (2 * job.iterations + 1) + index];
+    for (int i = 0; i < problems; ++i) sum += value[i];
+  }
+
+  CEPFAST_INLINE void report_invalid(V validity) {
+    for (int i = 0; i < problems; ++i) status.invalid += validity[i] != 0;
+  }
+
+  CEPFAST_INLINE void report_out_of_reach(V shortfall) {
+    for (int i = 0; i < problems; ++i) status.out_of_reach += shortfall[i] > 0;
+  }
+
+ protected:
+  TeamBase(const Arena& arena, const Job& call)
+      : job(call), length_{arena.length[kUsers], arena.length[kAntennas]} {}
+
+  CEPFAST_INLINE int count(Axis axis) const { return axis == kUsers ? job.users : job.antennas; }
+
+  const int length_[2];
+  Prefetcher prefetcher_;
+};
+
+}  // namespace cepfast::CEPFAST_TARGET

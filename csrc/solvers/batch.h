@@ -1,0 +1,108 @@
+// Where a problem's arrays are, and how a team reads its channel.
+#pragma once
+
+#include <cmath>
+
+#include "solvers/team.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+struct Chunk {
+  int64_t index, begin, end;
+};
+
+CEPFAST_INLINE Chunk chunk_at(const Job& job, int64_t index) {
+  const bool sliced = job.slices > 1;
+  const int64_t first = sliced ? index / job.slices * job.repeats : 0;
+  const int64_t begin = first + (sliced ? index % job.slices : index) * job.chunk_size;
+  return {index, begin,
+          lesser(begin + job.chunk_size, sliced ? first + job.repeats : job.problems)};
+}
+
+// The first real number of an operand's part for one problem.
+template <class T>
+CEPFAST_INLINE T* locate(const Job& job, Operand operand, int64_t problem) {
+  const Array& array = job.arrays[operand];
+  int64_t offset = 0;
+  for (int axis = job.axes - 1; axis > 0; --axis) {
+    offset += problem % job.extent[axis] * array.batch[axis];
+    problem /= job.extent[axis];
+  }
+  offset += problem * array.batch[0];
+  const bool real = operand == kGain || operand == kGradLogScale;
+  return static_cast<T*>(array.data) + (real ? offset : 2 * offset);
+}
+
+// One problem's part of the gradient of H. The first problem to reach it overwrites it.
+template <class T>
+struct ChannelGradient {
+  T* data;
+  bool fresh;
+
+  CEPFAST_INLINE ChannelGradient(const Job& job, const Chunk& chunk, int64_t problem)
+      : data(locate<T>(job, kGradChannel, problem) +
+             2 * (chunk.index % job.slices) * job.slice_stride),
+        fresh(problem == chunk.begin || problem % job.repeats == 0) {}
+};
+
+// One problem's H and gain, and the factor that turns each row of H into a row of A.
+template <class T>
+struct Channel {
+  const T* data = nullptr;
+  const T* gain = nullptr;
+  double sigma = 1;
+
+  Channel() = default;
+  CEPFAST_INLINE Channel(const Job& job, int64_t problem)
+      : data(locate<T>(job, kChannel, problem)),
+        gain(has(job, kGain) ? locate<T>(job, kGain, problem) : nullptr) {}
+
+  CEPFAST_INLINE const T* at(const Job& job, int u, int n) const {
+    return data + 2 * (u * job.arrays[kChannel].row + n * job.arrays[kChannel].column);
+  }
+
+  // NaN for a gain that is not positive and finite.
+  CEPFAST_INLINE double row_scale(const Job& job, int u) const {
+    if (!gain) return job.row_scale;
+    const T g = gain[u * job.arrays[kGain].column];
+    return g > 0 && g <= Range<T>::largest ? job.row_scale / g : double(NAN);
+  }
+
+  CEPFAST_INLINE T factor(const Job& job, int u) const {
+    return static_cast<T>(lesser<double>(Range<T>::largest, sigma * row_scale(job, u)));
+  }
+
+  // The sum of |Re| + |Im| over entries first, first + step, ... of the unscaled A, shrunk so that
+  // it cannot overflow. NaN for bad input.
+  static constexpr double kShrink = 0x1p-22;
+  CEPFAST_INLINE double size(const Job& job, int first, int step) const {
+    double sum = 0;
+    for (int u = 0; u < job.users; ++u) {
+      const double scale = lesser<double>(DBL_MAX, row_scale(job, u));
+      for (int n = first; n < job.antennas; n += step) {
+        const double re = at(job, u, n)[0], im = at(job, u, n)[1];
+        const double entry = magnitude(re) * kShrink + magnitude(im) * kShrink;
+        sum += lesser(1e300, entry * scale) + 0 * entry;
+      }
+    }
+    return sum;
+  }
+
+  // Calls `load`, which scales the rows by `factor` and returns |A|_F^2. The solvers take sixth
+  // powers of A, so one that is far from 1 is loaded again with a power of two in `sigma`, which
+  // changes no rounding. `total_size` sums `size` over the team.
+  template <class Load, class TotalSize>
+  CEPFAST_INLINE T equilibrate(const Job& job, Load load, TotalSize total_size) {
+    for (bool again = false;; again = true) {
+      const T energy = load();
+      if (again || (energy > T(0x1p-12) && energy < T(0x1p16))) return energy;
+      const double mean = total_size() / (job.users * job.antennas);
+      const double limit = Range<T>::wide ? 0x1p1000 : 0x1p120;
+      if (mean == 0) return energy;
+      const double inverse = kShrink / mean;
+      sigma = mean > 0 ? floor_power_of_two(greater(1 / limit, lesser(limit, inverse))) : mean;
+    }
+  }
+};
+
+}  // namespace cepfast::CEPFAST_TARGET

@@ -1,0 +1,147 @@
+// RMO-CG and CEPNet, the twins of cepfast/reference/conjugate_gradient.py.
+//
+// A tangent vector at x is j t x with t real, so g and d keep one real number per antenna, and
+// projecting them onto the next tangent is a product with q = 1 / |x + step d|. With |x_n| = 1 and
+// g = Im(A^H r conj x), `step` is 2 Nt alpha / sigma^2.
+#pragma once
+
+#include "solvers/problem.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+// The numbers that steer one unit.
+template <class Real>
+struct Unit {
+  Real step;
+  Real beta;          // Polak-Ribiere
+  Real weight;        // on beta: w_beta, 1, or 0 for a restart
+  Real norm;          // of the gradient, squared
+  Real inverse_norm;  // of the gradient before this one, squared
+};
+
+struct NoTape {
+  template <class... Anything>
+  CEPFAST_INLINE void residual(const Anything&...) {}
+  template <class... Anything>
+  CEPFAST_INLINE void gradient(const Anything&...) {}
+  template <class... Anything>
+  CEPFAST_INLINE void direction(const Anything&...) {}
+  template <class... Anything>
+  CEPFAST_INLINE void unit(const Anything&...) {}
+};
+
+// `learned` takes the steps from CEPNet's weights; otherwise a line search finds them.
+template <class Team, bool learned>
+struct ConjugateGradient {
+  using Real = typename Team::Real;
+  using T = ScalarOf<Real>;
+
+  Problem<Team> problem;
+  Reals<Team, kAntennas> g, d, q;
+
+  CEPFAST_HOST_TOO ConjugateGradient(Arena& arena, const Job&)
+      : problem(arena), g(arena), d(arena), q(arena) {}
+
+  CEPFAST_INLINE void prepare(Team&) {}
+
+  CEPFAST_INLINE void solve(Team& team) {
+    NoTape tape;
+    problem.load(team);
+    problem.default_start(team);
+    problem.start_from_y(team);
+    descend(team, team.job.iterations, tape);
+    problem.store(team);
+  }
+
+  // step / alpha
+  static CEPFAST_INLINE Real step_scale(const Team& team) {
+    const Job& job = team.job;
+    if (job.method == Method::cepnet) {
+      return splat<Real>(2 * 64 * job.users) * inverse_or_zero(team.energy);
+    }
+    return splat<Real>(2 * job.antennas) / team.sigma / team.sigma;
+  }
+
+  template <class Tape>
+  CEPFAST_INLINE void descend(Team& team, int iterations, Tape& tape) {
+    auto& x = problem.x;
+    auto& y = problem.y;
+    const Real scale = step_scale(team);
+    Unit<Real> now{};
+    team.for_antennas([&](int n) { g[n] = d[n] = q[n] = Real{}; });
+
+    CEPFAST_NO_UNROLL
+    for (int k = 0; k < iterations; ++k) {
+      problem.residual(team, x);
+      tape.residual(team, k, problem.r);
+      team.adjoint(problem.r, y);
+
+      enum { kChange, kNorm, kOverlap, kCarried };
+      Real sums[learned ? 2 : 4];
+      team.sum_antennas(sums, [&](int n, Real* sum) {
+        const Real gradient = tangential(y[n], x[n]);
+        sum[kChange] = mul_add(gradient, mul_add(-q[n], g[n], gradient), sum[kChange]);
+        sum[kNorm] = mul_add(gradient, gradient, sum[kNorm]);
+        if constexpr (!learned) {
+          const Real carried = q[n] * d[n];
+          sum[kOverlap] = mul_add(gradient, carried, sum[kOverlap]);
+          sum[kCarried] = mul_add(carried, carried, sum[kCarried]);
+        }
+        g[n] = gradient;
+        tape.gradient(k, n, x[n], y[n], gradient);
+      });
+      now.norm = sums[kNorm];
+      now.beta = sums[kChange] * now.inverse_norm;
+
+      const auto retract = [&](int n, Real direction) {
+        const Real t = now.step * direction;
+        const Complex<Real> z{mul_add(-t, x[n].im, x[n].re), mul_add(t, x[n].re, x[n].im)};
+        const Real shrink = inverse_root(norm(z));
+        x[n] = shrink * z;
+        d[n] = direction;
+        q[n] = shrink;
+        tape.direction(k, n, direction, shrink);
+      };
+
+      if constexpr (learned) {
+        now.step = scale * splat<Real>(static_cast<const T*>(team.job.w_alpha)[k]);
+        now.weight = splat<Real>(static_cast<const T*>(team.job.w_beta)[k ? k - 1 : 0]);
+        const Real beta = now.weight * now.beta;
+        team.for_antennas([&](int n) { retract(n, mul_add(beta, q[n] * d[n], -g[n])); });
+      } else {
+        // Restart unless d descends. Past convergence beta is noise and can double d again and
+        // again, so restart too once g is lost in the rounding of d.
+        const Real descent = mul_add(-now.beta, sums[kOverlap], sums[kNorm]);
+        const Real lost = splat<Real>(Range<Real>::epsilon) * now.beta;
+        const auto descends = (descent > Real{}) & (lost * lost * sums[kCarried] < sums[kNorm]);
+        const Real beta = descends ? now.beta : Real{};
+        now.weight = descends ? splat<Real>(1) : Real{};
+        team.for_antennas([&](int n) {
+          d[n] = mul_add(beta, q[n] * d[n], -g[n]);
+          y[n] = tangent(d[n], x[n]);
+        });
+        now.step = line_search(team, descends ? descent : sums[kNorm], scale);
+        team.for_antennas([&](int n) { retract(n, d[n]); });
+      }
+      tape.unit(team, k, now);
+      now.inverse_norm = inverse_or_zero(sums[kNorm]);
+    }
+  }
+
+ private:
+  // Along the tangent vector in y, f changes by step^2 |A y|^2 - 2 step descent.
+  CEPFAST_INLINE Real line_search(Team& team, Real descent, Real scale) {
+    Real curvature[1];
+    team.multiply(problem.y, problem.r);
+    team.sum_users(curvature, [&](int u, Real* sum) { sum[0] += norm(problem.r[u]); });
+    const Real exact = descent * inverse_or_zero(curvature[0]);
+    if (team.job.method != Method::armijo) return exact;
+    // Armijo's test holds up to 2 (1 - 1e-4) times the exact step, so halving from alpha = 1 stops
+    // at the power of two below that.
+    const int antennas = team.job.antennas;
+    const Real alpha = floor_power_of_two(exact * splat<Real>(T(1 - 1e-4) / antennas));
+    return lesser(alpha * splat<Real>(2 * antennas), scale);
+  }
+};
+
+}  // namespace cepfast::CEPFAST_TARGET

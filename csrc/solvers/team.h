@@ -1,0 +1,101 @@
+// The interface between an algorithm and the hardware, and the storage that most teams use.
+//
+// A team works on a problem, or on one problem per SIMD lane. It holds the channel as
+// A = sigma * row_scale * H / gain, for x on the unit circle, and offers:
+//
+//   Real                         a number; the same on every member, except in a vector
+//   Vector<V, axis>              storage along the users or the antennas, built from an Arena
+//   Rows<V, axis>                a number of such vectors, always in memory
+//   job, energy, sigma           the call, |A|_F^2, and the power of two in A (NaN for bad input)
+//   for_users(f), for_antennas   f(i) for each index into a vector that this member holds
+//   sum_users(sums, f), ...      the same with f(i, sums), then the totals over the team
+//   multiply(x, r), adjoint      r = A x, y = A^H r
+//   multiply_from(u, x, r)       r = A x from user u or earlier on; returns where it began
+//   square, multiply_square      Nu x Nu storage by columns that goes with the channel; its product
+//   conj_row(u, y), column(n)    a row or a column of A
+//   by_antenna(i, f)             f(n), as a Real, for the antenna n at index i
+//   get(v, k), set(v, k, value)  the entry of user or antenna k
+//   load(operand, v), store      a vector of the current problem
+//   publish(place, value), sync  a write by one member; the barrier after which all may read it
+//   outer_row, store_channel_row, add_weight_gradient    outputs of the backward pass
+//   reports, report(...)         whether bad and unreachable problems are counted; the count
+//
+// Vectors may be padded. A is zero there, so padding adds nothing to a product.
+#pragma once
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
+
+#include "job.h"
+#include "solvers/numbers.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+enum Axis { kUsers, kAntennas };
+
+// Hands out memory in order. With no base it only measures.
+struct Pool {
+  char* base = nullptr;
+  size_t used = 0;
+
+  template <class V>
+  CEPFAST_HOST_TOO V* take(size_t count) {
+    char* start = base ? base + used : nullptr;
+    const size_t bytes = count * sizeof(V);
+    size_t padded = (bytes + kAlignment - 1) / kAlignment * kAlignment;
+#ifdef __SANITIZE_ADDRESS__
+    padded += 64;  // a gap, or a write past one array into the next would go unseen
+    if (base) ASAN_POISON_MEMORY_REGION(start + bytes, padded - bytes);
+#endif
+    used += padded;
+    return reinterpret_cast<V*>(start);
+  }
+};
+
+// Vectors and rows have a pool each, so that a GPU can keep the first on chip without the second.
+struct Arena {
+  int length[2];  // by Axis
+  Pool vectors, rows;
+};
+
+template <class V, Axis axis>
+struct Span {
+  V* data;
+
+  CEPFAST_HOST_TOO explicit Span(V* start) : data(start) {}
+  CEPFAST_HOST_TOO explicit Span(Arena& arena) : data(arena.vectors.take<V>(arena.length[axis])) {}
+  CEPFAST_INLINE V& operator[](int i) const { return data[i]; }
+};
+
+template <class V, Axis axis>
+struct SpanRows {
+  V* data;
+  int64_t stride;
+
+  CEPFAST_HOST_TOO SpanRows(Arena& arena, int64_t count)
+      : data(arena.rows.take<V>(count * arena.length[axis])), stride(arena.length[axis]) {}
+  CEPFAST_INLINE Span<V, axis> operator[](int64_t k) const {
+    return Span<V, axis>(data + k * stride);
+  }
+};
+
+template <class Team, Axis axis>
+using Reals = typename Team::template Vector<typename Team::Real, axis>;
+template <class Team, Axis axis>
+using Complexes = typename Team::template Vector<Complex<typename Team::Real>, axis>;
+template <class Team, Axis axis>
+using RealRows = typename Team::template Rows<typename Team::Real, axis>;
+template <class Team, Axis axis>
+using ComplexRows = typename Team::template Rows<Complex<typename Team::Real>, axis>;
+
+CEPFAST_HOST_TOO bool has(const Job& job, Operand operand) {
+  return job.arrays[operand].data != nullptr;
+}
+
+// How many columns a team's `square` needs.
+CEPFAST_HOST_TOO int square_columns(const Job& job) {
+  return job.method == Method::admm || job.method == Method::relaxation ? job.users : 0;
+}
+
+}  // namespace cepfast::CEPFAST_TARGET
