@@ -1,0 +1,23 @@
+// The CUDA back end, for code that knows nothing of CUDA.
+#pragma once
+
+#include <functional>
+#include <string>
+
+#include "job.h"
+
+namespace cepfast::cuda {
+
+struct Launch {
+  int device;
+  void* stream;
+  std::function<void*(size_t)> allocate;  // device memory that outlives the launch on its stream
+};
+
+// Queues one kernel and returns without waiting for it.
+void run(const Job& job, const Launch& launch);
+
+// Why no kernel can run, with the remedy; empty if they can.
+std::string obstacle();
+
+}  // namespace cepfast::cuda

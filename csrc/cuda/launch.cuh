@@ -1,0 +1,129 @@
+// The kernel, and the choice of its team, memory and grid. Blocks share nothing that is written.
+#pragma once
+
+#include <algorithm>
+#include <stdexcept>
+#include <string>
+
+#include "cuda/backend.h"
+#include "cuda/block_team.cuh"
+#include "cuda/warp_team.cuh"
+#include "describe.h"
+#include "solvers/solvers.h"
+
+namespace cepfast::cuda {
+
+// Bytes that one block needs. `on_chip` must be in shared memory; the vectors and then the rows
+// follow it there while they fit, and otherwise go to the block's part of the workspace.
+struct Memory {
+  size_t on_chip, vectors, rows;
+  size_t shared, workspace;
+};
+
+struct Device {
+  size_t shared_limit;
+  int processors;
+};
+
+void check(cudaError_t error);
+
+template <class Team, class Solver>
+__global__ void __launch_bounds__(Team::kMostThreads)
+    solve(const __grid_constant__ Job job, const Memory memory, char* const workspace) {
+  extern __shared__ __align__(16) char shared_memory[];
+  const auto place = [&](size_t offset) {
+    return offset < memory.shared || !memory.workspace
+               ? shared_memory + offset
+               : workspace + blockIdx.x * memory.workspace + (offset - memory.shared);
+  };
+  Pool on_chip{shared_memory};
+  Arena arena = Team::arena_for(job);
+  arena.vectors.base = place(memory.on_chip);
+  arena.rows.base = place(memory.on_chip + memory.vectors);
+  Team team(arena, on_chip, job);
+  Solver solver(arena, job);
+
+  for (int64_t index = blockIdx.x; index < job.chunks; index += gridDim.x) {
+    team.chunk = chunk_at(job, index);
+    for (team.problem = team.chunk.begin; team.problem < team.chunk.end; ++team.problem) {
+      if (team.problem == team.chunk.begin || team.problem % job.block == 0) {
+        team.load_channel();
+        solver.prepare(team);
+      }
+      solver.solve(team);
+    }
+  }
+}
+
+template <class Team, class Solver>
+Memory plan(const Job& job, const Device& device) {
+  Pool on_chip;
+  Arena arena = Team::arena_for(job);
+  [[maybe_unused]] const Team team(arena, on_chip, job);
+  [[maybe_unused]] const Solver solver(arena, job);
+  Memory memory{on_chip.used, arena.vectors.used, arena.rows.used, on_chip.used, 0};
+  const size_t total = memory.on_chip + memory.vectors + memory.rows;
+  if (total <= device.shared_limit) {
+    memory.shared = total;
+  } else if (memory.on_chip + memory.vectors <= device.shared_limit) {
+    memory.shared += memory.vectors;
+  }
+  memory.workspace = total - memory.shared;
+  return memory;
+}
+
+template <class Kind, class Team>
+void launch_on(Job job, const Device& device, const Launch& launch) {
+  using Solver = typename Kind::template On<Team>;
+  constexpr size_t kSharedByDefault = 48 << 10, kMostWorkspace = 256 << 20;
+  const Memory memory = plan<Team, Solver>(job, device);
+
+  // A few chunks for every block that the device can run at once. A chunk loads its channel once.
+  const int64_t most_blocks = int64_t{device.processors} * 64;
+  if (!job.chunk_size) cut(job, std::min(job.block, (job.problems - 1) / most_blocks + 1));
+  int64_t blocks = std::min(job.chunks, most_blocks);
+  char* workspace = nullptr;
+  if (memory.workspace) {
+    blocks = std::clamp<int64_t>(kMostWorkspace / memory.workspace, 1, blocks);
+    workspace = static_cast<char*>(launch.allocate(blocks * memory.workspace));
+  }
+
+  const auto kernel = solve<Team, Solver>;
+  if (memory.shared > kSharedByDefault) {
+    // Always the limit: another host thread may be about to launch this kernel with more.
+    check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize,
+                               static_cast<int>(device.shared_limit)));
+  }
+  cudaLaunchConfig_t config{};
+  config.gridDim = dim3(static_cast<unsigned>(blocks));
+  config.blockDim = dim3(Team::threads_for(job));
+  config.dynamicSmemBytes = memory.shared;
+  config.stream = static_cast<cudaStream_t>(launch.stream);
+  check(cudaLaunchKernelEx(&config, kernel, job, memory, workspace));
+}
+
+template <class T>
+void launch_in(const Job& job, const Device& device, const Launch& launch) {
+  with_solver(job, [&](auto kind) {
+    using Kind = decltype(kind);
+    using Warp = WarpTeam<T>;
+    using Resident = BlockTeam<T, true>;
+    // Registers cannot be indexed by a column number that changes at run time.
+    if constexpr (!Kind::by_columns) {
+      if (job.users <= Warp::kMostUsers && job.antennas <= Warp::kMostAntennas) {
+        return launch_on<Kind, Warp>(job, device, launch);
+      }
+    }
+    const Memory memory = plan<Resident, typename Kind::template On<Resident>>(job, device);
+    if (memory.on_chip + memory.vectors <= device.shared_limit) {
+      return launch_on<Kind, Resident>(job, device, launch);
+    }
+    launch_on<Kind, BlockTeam<T, false>>(job, device, launch);
+  });
+}
+
+// Each precision is compiled in a file of its own, so that they build in parallel.
+extern template void launch_in<float>(const Job&, const Device&, const Launch&);
+extern template void launch_in<double>(const Job&, const Device&, const Launch&);
+
+}  // namespace cepfast::cuda

@@ -1,0 +1,42 @@
+// The GPU's versions of the operations that C++ operators do not give.
+#pragma once
+
+#include <cuda_runtime.h>
+
+#include <cstddef>
+#include <cstdint>
+
+#define CEPFAST_TARGET cuda
+#define CEPFAST_INLINE __device__ __forceinline__
+#define CEPFAST_HOST_TOO __host__ __device__ __forceinline__
+#ifdef __CUDACC__
+#define CEPFAST_NO_UNROLL _Pragma("unroll 1")
+#define CEPFAST_UNROLL _Pragma("unroll")
+#else
+#define CEPFAST_NO_UNROLL
+#define CEPFAST_UNROLL
+#endif
+
+namespace cepfast::cuda {
+
+constexpr size_t kAlignment = 16;
+constexpr int kWarp = 32;
+constexpr unsigned kAllLanes = 0xffffffff;
+
+CEPFAST_INLINE float mul_add(float a, float b, float c) { return fmaf(a, b, c); }
+CEPFAST_INLINE double mul_add(double a, double b, double c) { return fma(a, b, c); }
+CEPFAST_INLINE float root(float a) { return sqrtf(a); }
+CEPFAST_INLINE double root(double a) { return sqrt(a); }
+CEPFAST_INLINE float inverse_root(float a) { return rsqrtf(a); }
+CEPFAST_INLINE double inverse_root(double a) { return rsqrt(a); }
+CEPFAST_INLINE bool any(bool condition) { return condition; }
+
+// For a non-negative number: its exponent alone.
+CEPFAST_INLINE float floor_power_of_two(float a) {
+  return __int_as_float(__float_as_int(a) & 0x7f800000);
+}
+CEPFAST_INLINE double floor_power_of_two(double a) {
+  return __longlong_as_double(__double_as_longlong(a) & 0x7ff0000000000000);
+}
+
+}  // namespace cepfast::cuda

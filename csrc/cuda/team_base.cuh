@@ -1,0 +1,71 @@
+// What the two GPU teams have in common. A team is a thread block.
+#pragma once
+
+#include "solvers/batch.h"
+
+namespace cepfast::cuda {
+
+template <class T>
+CEPFAST_INLINE Complex<T> exchange(Complex<T> a, int lane_mask) {
+  return {__shfl_xor_sync(kAllLanes, a.re, lane_mask), __shfl_xor_sync(kAllLanes, a.im, lane_mask)};
+}
+
+// The same bits in every lane, because each addition has the same two terms on both sides.
+template <class T>
+CEPFAST_INLINE T warp_sum(T a, int lane_masks = kWarp - 1) {
+  CEPFAST_UNROLL
+  for (int mask = kWarp / 2; mask > 0; mask /= 2) {
+    if (mask & lane_masks) a += __shfl_xor_sync(kAllLanes, a, mask);
+  }
+  return a;
+}
+
+template <class T>
+class TeamBase {
+ public:
+  using Real = T;
+  static constexpr bool reports = false;  // bad input gives NaN for its problem instead
+  static constexpr bool differentiates_channel = true;
+
+  const Job& job;
+  T energy = 0, sigma = 0;
+  Chunk chunk{};
+  int64_t problem = 0;
+
+  template <class Value>
+  CEPFAST_INLINE void publish(Value& place, const Value& value) const {
+    if (threadIdx.x == 0) place = value;
+  }
+
+  CEPFAST_INLINE void add_weight_gradient(int index, T value) const {
+    if (threadIdx.x == 0) job.grad_weights[chunk.index * (2 * job.iterations + 1) + index] += value;
+  }
+
+ protected:
+  using C = Complex<T>;
+
+  CEPFAST_HOST_TOO explicit TeamBase(const Job& call) : job(call) {}
+
+  CEPFAST_INLINE int count(Axis axis) const { return axis == kUsers ? job.users : job.antennas; }
+
+  CEPFAST_INLINE C channel_entry(int u, int n) const {
+    return *reinterpret_cast<const C*>(channel_.at(job, u, n));
+  }
+
+  template <class Value>
+  CEPFAST_INLINE Value& entry(Operand operand, int i) const {
+    return reinterpret_cast<Value*>(
+        locate<T>(job, operand, problem))[i * job.arrays[operand].column];
+  }
+
+  // Adds an entry of the gradient of A to the gradient of H.
+  CEPFAST_INLINE void store_channel_entry(const ChannelGradient<T>& gradient, int u, int n,
+                                          C value) const {
+    C& place = reinterpret_cast<C*>(gradient.data)[u * job.arrays[kGradChannel].row + n];
+    place = mul_add(channel_.factor(job, u), value, gradient.fresh ? C{0, 0} : place);
+  }
+
+  Channel<T> channel_;
+};
+
+}  // namespace cepfast::cuda
