@@ -1,0 +1,29 @@
+cmake_minimum_required(VERSION 3.24...4.1)
+project(cepfast LANGUAGES CXX)
+
+set(CEPFAST_CUDA AUTO CACHE STRING "Build the CUDA kernels: AUTO (if nvcc is found), ON or OFF")
+
+include(cmake/cpu.cmake)
+
+set(PYBIND11_FINDPYTHON ON)
+find_package(pybind11 CONFIG REQUIRED)
+# No link-time optimisation: it could inline one instruction set's code into another's.
+pybind11_add_module(_native MODULE NO_EXTRAS csrc/bindings.cpp)
+target_link_libraries(_native PRIVATE cepfast_cpu)
+
+include(cmake/cuda.cmake)
+
+# cepfast/ops/extension.py takes the same digest, to notice a build that is older than a checkout.
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS csrc/*.h csrc/*.cpp csrc/*.cuh csrc/*.cu)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
+set(digests "")
+foreach(source IN LISTS sources)
+  file(SHA256 ${source} digest)
+  list(APPEND digests ${digest})
+endforeach()
+list(SORT digests)
+string(SHA256 digest "${digests}")
+set_property(SOURCE csrc/bindings.cpp APPEND PROPERTY COMPILE_DEFINITIONS
+  CEPFAST_VERSION="${SKBUILD_PROJECT_VERSION_FULL}" CEPFAST_SOURCE_DIGEST="${digest}")
+
+install(TARGETS _native DESTINATION cepfast)

@@ -1,0 +1,144 @@
+"""CEPNet, and the record of what its weights were trained for."""
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cepfast import _weights
+from cepfast._diagnosis import can_inspect, check_weights, warn
+from cepfast._limits import MAX_UNITS, whole_number
+from cepfast._precoders.base import Precoder, Weights
+from cepfast._problem import Problem
+from cepfast.ops.launch import Method, Solver
+from cepfast.reference.conjugate_gradient import cepnet, normalizing_scale
+from cepfast.reference.scaling import Scaled
+
+
+class CEPNet(Precoder):
+    """Riemannian conjugate gradient, unfolded, with learned steps (He, He, Wen and Jin).
+
+    Unit ``k`` steps by ``w_alpha[k]`` and multiplies the Polak-Ribière coefficient by
+    ``w_beta[k - 1]``. A new network is untrained: see :meth:`pretrained` and ``cepfast.train``.
+
+    Args:
+        units: the number of unfolded iterations.
+        normalize: scale each problem's steps by ``64 Nu / |A|_F^2``, which keeps the weights
+            usable at other sizes and gains. ``False`` is the paper's network.
+
+    Attributes:
+        trained_for: ``{"users": ..., "antennas": ..., "channel": ...}``, or ``None`` if unknown.
+    """
+
+    __module__ = "cepfast"  # a pickle names the class by its public path
+    _native_backward = True
+
+    def __init__(self, units: int = 20, normalize: bool = True) -> None:
+        super().__init__()
+        units = whole_number("units", units, 1, MAX_UNITS)
+        if normalize not in (True, False):
+            raise TypeError(f"normalize must be True or False, not {normalize!r}")
+        self.normalize = bool(normalize)
+        self.trained_for: dict[str, Any] | None = None
+        self.w_alpha = torch.nn.Parameter(torch.empty(units).uniform_(0.003, 0.02))
+        self.w_beta = torch.nn.Parameter(torch.ones(units))
+
+    @property
+    def units(self) -> int:
+        return self.w_alpha.shape[0]
+
+    def extra_repr(self) -> str:
+        return f"units={self.units}, normalize={self.normalize}"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights, atomically, to a ``.json`` or ``.csv`` file."""
+        check_weights(self.w_alpha, self.w_beta)
+        record = _weights.Record(
+            w_alpha=self.w_alpha.tolist(),
+            w_beta=self.w_beta.tolist(),
+            normalize=self.normalize,
+            bits=64 if self.w_alpha.dtype == torch.float64 else 32,
+            trained_for=self.trained_for,
+        )
+        _weights.write(path, record)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, normalize: bool | None = None) -> "CEPNet":
+        """Read a trainable network from a ``.json`` or ``.csv`` file.
+
+        ``normalize`` is needed only for a CSV that holds the weights and nothing else.
+        """
+        record = _weights.read(path, normalize)
+        with torch.random.fork_rng(devices=[]):  # loading leaves the caller's random numbers alone
+            net = cls(len(record.w_alpha), record.normalize)
+        dtype = torch.float64 if record.bits == 64 else torch.float32
+        net.w_alpha = torch.nn.Parameter(torch.tensor(record.w_alpha, dtype=dtype))
+        net.w_beta = torch.nn.Parameter(torch.tensor(record.w_beta, dtype=dtype))
+        net.trained_for = record.trained_for
+        return net
+
+    @classmethod
+    def pretrained(cls, name: str = "multipath") -> "CEPNet":
+        """Frozen weights for 16 users and 64 antennas: ``"multipath"`` or ``"rayleigh"``."""
+        return cls.load(_weights.shipped(name)).requires_grad_(False)
+
+    def _weights(self, problem: Problem) -> Weights:
+        s = problem.s
+        if self.trained_for is not None and not torch.compiler.is_compiling():
+            _warn_if_far(self.trained_for, s.shape[-1], problem.shape[-1])
+        w_alpha, w_beta = self.w_alpha, self.w_beta
+        if w_alpha.dim() != 1 or w_alpha.shape != w_beta.shape or not w_alpha.numel():
+            raise ValueError(
+                f"w_alpha has shape {tuple(w_alpha.shape)} and w_beta has shape "
+                f"{tuple(w_beta.shape)}, but both must be [units]"
+            )
+        real = torch.float64 if s.dtype is torch.complex128 else torch.float32
+        if w_alpha.dtype is w_beta.dtype is real and s.is_cpu and w_alpha.is_cpu and w_beta.is_cpu:
+            return w_alpha, w_beta
+        return w_alpha.to(s.device, real), w_beta.to(s.device, real)
+
+    def _solver(self) -> Solver:
+        return Method.CEPNET if self.normalize else Method.CEPNET_UNNORMALIZED, self.units, 0, 0
+
+    def _reference(self, task: Scaled, weights: Weights) -> Tensor:
+        w_alpha, w_beta = weights
+        assert w_alpha is not None
+        assert w_beta is not None
+        if can_inspect(w_alpha):
+            check_weights(w_alpha, w_beta)
+        scale = normalizing_scale(task.A) if self.normalize else task.unit_step
+        # The last w_beta reaches nothing, but a lone one still gets its gradient of zero.
+        return cepnet(task.A, task.s, task.start(), w_alpha + 0 * w_beta, w_beta, scale)
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """The two weight vectors. What gives them their meaning travels in the metadata."""
+        state = super().state_dict(*args, **kwargs)
+        prefix = args[1] if len(args) > 1 else kwargs.get("prefix", "")
+        if hasattr(state, "_metadata"):
+            state._metadata[prefix[:-1]].update(
+                normalize=self.normalize, trained_for=self.trained_for
+            )
+        return state
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        if metadata.get("normalize", self.normalize) != self.normalize:
+            raise ValueError(
+                f"these weights are for CEPNet(normalize={metadata['normalize']}); "
+                "build the network that way to load them"
+            )
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+        if prefix + "w_alpha" in state:
+            self.trained_for = metadata.get("trained_for")
+
+
+def _warn_if_far(trained_for: dict[str, Any], users: int, antennas: int) -> None:
+    old_users, old_antennas = trained_for["users"], trained_for["antennas"]
+    if not (0.5 < users / old_users < 2 and 0.5 < antennas / old_antennas < 2):
+        warn(
+            f"these CEPNet weights were trained for {old_users} users and {old_antennas} antennas "
+            f"and may do poorly with {users} and {antennas}. Retrain them with "
+            f'cepfast.train(users={users}, antennas={antennas}), or use method="admm".'
+        )

@@ -1,0 +1,34 @@
+"""Work that is shared between the processes of a ``torchrun`` launch."""
+
+import atexit
+import os
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Processes:
+    """The default process group, which is started on gloo if ``torchrun`` has not got one yet."""
+
+    def __init__(self) -> None:
+        launched = all(name in os.environ for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR"))
+        if launched and int(os.environ["WORLD_SIZE"]) > 1 and not dist.is_initialized():
+            dist.init_process_group("gloo")
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        joined = dist.is_available() and dist.is_initialized()
+        self.rank = dist.get_rank() if joined else 0
+        self.count = dist.get_world_size() if joined else 1
+
+    def total(self, own: Tensor) -> Tensor:
+        """The sum over the processes, on the CPU."""
+        if self.count == 1:
+            return own.cpu()
+        summed = own.to("cuda" if dist.get_backend() == "nccl" else "cpu", copy=True)
+        dist.all_reduce(summed)
+        return summed.cpu()
+
+    def agree(self, value: int) -> bool:
+        values = torch.zeros(self.count, dtype=torch.int64)
+        values[self.rank] = value
+        return bool((self.total(values) == value).all())

@@ -1,0 +1,5 @@
+"""Training CEPNet."""
+
+from cepfast._training.loop import Training, train
+
+__all__ = ["Training", "train"]

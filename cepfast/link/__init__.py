@@ -1,0 +1,1 @@
+"""Everything around the precoder: channels, modulation, metrics and simulation."""

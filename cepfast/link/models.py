@@ -1,0 +1,120 @@
+"""The paper's channel models, and random symbols."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cepfast._arrays import pieces
+from cepfast._limits import check_memory, check_size, whole_number
+from cepfast.link.modulation import constellation
+from cepfast.ops.multipath import sum_paths
+
+Batch = int | Sequence[int]
+Seed = int | torch.Generator | None
+
+
+def stream(seed: int, *purpose: int) -> torch.Generator:
+    """A generator that is independent of those for another seed or purpose."""
+    state = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)
+    return torch.Generator().manual_seed(int(state[0]))
+
+
+def _generator(seed: Seed, purpose: int) -> torch.Generator | None:
+    # With `purpose`, channels and symbols are independent even when they are given one seed.
+    if seed is None or isinstance(seed, torch.Generator):
+        return seed
+    return stream(whole_number("seed", seed, 0), purpose)
+
+
+def _shape(batch: Batch, core: tuple[int, ...], dtype: torch.dtype) -> tuple[int, ...]:
+    if dtype not in (torch.complex64, torch.complex128):
+        raise TypeError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}")
+    lengths = batch if isinstance(batch, Sequence) else (batch,)
+    check_size(whole_number("users", core[0], 1), whole_number("antennas", core[-1], 1))
+    shape = (*(whole_number("batch", length, 0) for length in lengths), *core)
+    check_memory("this draw", math.prod(shape) * dtype.itemsize, "draw smaller batches")
+    return shape
+
+
+def complex_normal(
+    shape: Sequence[int], generator: torch.Generator | None, dtype: torch.dtype = torch.complex64
+) -> Tensor:
+    """``CN(0, 1)``. A torch generator works on one core, so a large draw uses several."""
+    parts = list(pieces(math.prod(shape), 2**18))
+    if len(parts) <= 1:
+        return torch.randn(shape, generator=generator, dtype=dtype, device="cpu")
+    values = torch.empty(shape, dtype=dtype, device="cpu")
+    flat = torch.view_as_real(values).view(-1, 2).numpy()
+    seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
+
+    def fill(index: int) -> None:
+        torch.from_numpy(flat[parts[index]]).normal_(0, 0.5**0.5, generator=stream(seed, index))
+
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        list(pool.map(fill, range(len(parts))))
+    return values
+
+
+def rayleigh(
+    batch: Batch,
+    users: int = 16,
+    antennas: int = 64,
+    *,
+    seed: Seed = None,
+    dtype: torch.dtype = torch.complex64,
+) -> Tensor:
+    """Channels with independent ``CN(0, 1)`` entries, ``[*batch, users, antennas]``."""
+    return complex_normal(_shape(batch, (users, antennas), dtype), _generator(seed, 0), dtype)
+
+
+def multipath(
+    batch: Batch,
+    users: int = 16,
+    antennas: int = 64,
+    *,
+    paths: int = 8,
+    seed: Seed = None,
+    dtype: torch.dtype = torch.complex64,
+) -> Tensor:
+    """The paper's channels to a half-wavelength linear array, ``[*batch, users, antennas]``.
+
+    Entry ``n`` of a row is the sum over the paths of ``g exp(j pi n sin(theta)) / sqrt(paths)``,
+    with ``g ~ CN(0, 1)`` and ``theta ~ U(0, pi)``.
+    """
+    H = torch.empty(_shape(batch, (users, antennas), dtype), dtype=dtype, device="cpu")
+    paths = whole_number("paths", paths, 1, 10_000)
+    generator = _generator(seed, 1)
+    rows = H.view(-1, antennas)
+    for part in pieces(len(rows), max(1, 2**17 // paths)):
+        shape = (paths, part.stop - part.start)
+        numbers = torch.empty(4, *shape, dtype=dtype.to_real(), device="cpu")
+        numbers[:2].normal_(0, (2 * paths) ** -0.5, generator=generator)  # the parts of g
+        turn = numbers[3].uniform_(0, math.pi, generator=generator).sin_().mul_(math.pi)
+        torch.cos(turn, out=numbers[2])
+        turn.sin_()
+        sum_paths(numbers, rows[part])
+    return H
+
+
+def symbols(
+    batch: Batch,
+    users: int = 16,
+    *,
+    modulation: str = "16qam",
+    seed: Seed = None,
+    dtype: torch.dtype = torch.complex64,
+) -> Tensor:
+    """Uniformly random symbols with unit mean energy, ``[*batch, users]``.
+
+    ``modulation`` is ``"qpsk"``, ``"8psk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
+    """
+    alphabet = constellation(modulation)
+    labels = alphabet.draw(_shape(batch, (users,), dtype), _generator(seed, 2))
+    return alphabet.points.to(dtype)[labels]
+
+
+MODELS = {"multipath": multipath, "rayleigh": rayleigh}

@@ -1,0 +1,64 @@
+"""The three things that ``train`` and ``simulate`` accept as channels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cepfast._diagnosis import check_values
+from cepfast._limits import check_size, one_of, whole_number
+from cepfast._problem import checked_channel
+from cepfast.link.models import MODELS
+
+
+class Source:
+    """A model's name, a function ``(count, generator) -> H``, or an array ``[..., Nu, Nt]``.
+
+    Attributes:
+        name: of the model, or ``"custom"``.
+        stored: the caller's array as ``[channels, Nu, Nt]``; ``None`` if channels are drawn.
+    """
+
+    def __init__(self, channels: Any, users: int | None, antennas: int | None) -> None:
+        self.name = "custom"
+        self.stored: Tensor | None = None
+        self._function: Callable[[int, torch.Generator], Any] = channels
+        if isinstance(channels, str):
+            self.name = one_of("channel model", channels, MODELS)
+            size = (
+                16 if users is None else whole_number("users", users, 1),
+                64 if antennas is None else whole_number("antennas", antennas, 1),
+            )
+            check_size(*size)
+            self._function = lambda count, seed: MODELS[channels](count, *size, seed=seed)
+        else:
+            example = _checked(channels(1, torch.Generator()) if callable(channels) else channels)
+            self.stored = None if callable(channels) else example
+            size = (example.shape[1], example.shape[2])
+        self.users, self.antennas = size
+        if users not in (None, self.users) or antennas not in (None, self.antennas):
+            raise ValueError(
+                f"the channels have {self.users} users and {self.antennas} antennas, but "
+                f"users={users} and antennas={antennas}; leave those out, or check the axis order"
+            )
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        H = self._function(count, generator)
+        if self.name != "custom":
+            return H
+        H = _checked(H)
+        if H.shape != (count, self.users, self.antennas):
+            raise ValueError(
+                f"the channel function was asked for {count} channels and must return shape "
+                f"{(count, self.users, self.antennas)}, not {tuple(H.shape)}"
+            )
+        return H
+
+
+def _checked(channels: Any) -> Tensor:
+    H = checked_channel(channels)[0].detach().cpu()
+    if not H.numel():
+        raise ValueError(f"there are no channels in an array of shape {tuple(H.shape)}")
+    check_values(tuple(H.shape[:-2]), H=H)
+    return H.reshape(-1, *H.shape[-2:])

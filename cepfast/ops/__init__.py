@@ -1,0 +1,1 @@
+"""The native kernels as torch operations. Nothing else imports the extension."""

@@ -1,0 +1,78 @@
+"""Finds the compiled extension, checks that it is current, and picks its instruction set."""
+
+import functools
+import hashlib
+import importlib.machinery
+import importlib.util
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import cepfast
+
+_PACKAGE = Path(cepfast.__file__).parent
+_REBUILD = "Rebuild it with `pip install --force-reinstall --no-deps .` in the cepfast checkout."
+
+
+@functools.cache
+def load() -> Any:
+    """The module that ``_native.pyi`` describes."""
+    # In a checkout, this package shadows the installed one, which has the extension.
+    folders = [str(_PACKAGE), *(os.path.join(entry, "cepfast") for entry in sys.path)]
+    spec = importlib.machinery.PathFinder.find_spec("cepfast._native", folders)
+    spec = spec or importlib.util.find_spec("cepfast._native")  # an editable install
+    if spec is None or spec.loader is None:
+        raise ImportError(f"cepfast's compiled extension is missing for this Python. {_REBUILD}")
+    try:
+        native: Any = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(native)
+    except ImportError as error:
+        message = f"cepfast's compiled extension does not load ({error}). {_REBUILD}"
+        raise ImportError(message) from error
+    if native.version != cepfast.__version__ or _source_digest() not in (
+        None,
+        native.source_digest,
+    ):
+        raise ImportError(
+            f"cepfast's compiled extension, {spec.origin}, is stale: it was built from other "
+            f"sources than those of {_PACKAGE}. {_REBUILD}"
+        )
+    native.instruction_set = _instruction_set(native.instruction_sets())
+    native.select(native.instruction_set)
+    return native
+
+
+def _source_digest() -> str | None:
+    """The digest that CMakeLists.txt takes, if this package is in a checkout."""
+    sources = _PACKAGE.parent / "csrc"
+    if not (sources / "job.h").is_file():
+        return None
+    digests = sorted(
+        hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in sources.rglob("*")
+        if path.suffix in (".h", ".cpp", ".cuh", ".cu")
+    )
+    return hashlib.sha256(";".join(digests).encode()).hexdigest()
+
+
+def _instruction_set(available: list[str]) -> str:
+    wanted = os.environ.get("CEPFAST_ISA", "").strip().lower() or available[0]
+    if wanted not in available:
+        raise ValueError(
+            f"CEPFAST_ISA is {wanted!r}, but this processor runs {', '.join(available)}; "
+            "name one of those or unset it"
+        )
+    return wanted
+
+
+def device_obstacle(device_type: str) -> str | None:
+    """Why this build has no kernels for a type of device other than the CPU, if it has none."""
+    if device_type != "cuda":
+        return f"cepfast has no kernels for {device_type} tensors"
+    if load().cuda_architectures:
+        return None
+    return (
+        "cepfast was built without CUDA. Put nvcc on PATH and rebuild with "
+        "`CEPFAST_CUDA=ON pip install --force-reinstall --no-deps .` in its checkout"
+    )

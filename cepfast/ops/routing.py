@@ -1,0 +1,53 @@
+"""Decides between the native kernels and the PyTorch reference."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from cepfast._diagnosis import warn
+from cepfast._limits import one_of
+from cepfast.ops import extension
+
+
+def has_kernels(backend: str, tensor: Tensor) -> bool:
+    """Whether ``backend`` means the native kernels on the device of ``tensor``."""
+    if (
+        backend != "auto"
+        and one_of("backend", backend, ("auto", "native", "reference")) != "native"
+    ):
+        return False
+    return tensor.is_cpu or tensor.is_meta or _serves(tensor.device.type, backend == "native")
+
+
+def _serves(device_type: str, required: bool) -> bool:
+    obstacle = extension.device_obstacle(device_type)
+    if obstacle and required:
+        raise RuntimeError(f'backend="native" cannot run: {obstacle}')
+    if obstacle:
+        _warn_once(f"running the much slower PyTorch reference, because {obstacle}")
+    return not obstacle
+
+
+# What torch.compiler.assume_constant_result does, without its import of torch._dynamo.
+_serves._dynamo_marked_constant = True  # type: ignore[attr-defined]
+_warn_once = functools.cache(warn)
+
+
+class _Undifferentiable(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: object, result: Tensor, what: str, *inputs: Tensor | None) -> Tensor:
+        ctx.what = what  # type: ignore[attr-defined]
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: object, *_: Tensor) -> None:
+        raise RuntimeError(
+            f"{ctx.what} has no useful gradient; train without it, "  # type: ignore[attr-defined]
+            "or detach its result"
+        )
+
+
+def refusing_gradients(result: Tensor, what: str, *inputs: Tensor | None) -> Tensor:
+    """``result``, tied to ``inputs`` so that a backward pass raises and does not skip it."""
+    return _Undifferentiable.apply(result, what, *inputs)

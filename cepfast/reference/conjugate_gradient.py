@@ -1,0 +1,81 @@
+"""Riemannian conjugate gradient, and CEPNet, which is the same with learned steps."""
+
+import torch
+from torch import Tensor
+
+from cepfast.reference.geometry import adjoint, energy, inner, multiply, project, ratio, unit
+
+ARMIJO_SLOPE = 1e-4
+ROW_ENERGY = 64  # of the paper's channels, for which `normalize` changes nothing
+
+
+def gradient(A: Tensor, s: Tensor, x: Tensor) -> Tensor:
+    return project(x, 2 * adjoint(A, multiply(A, x) - s))
+
+
+def polak_ribiere(x: Tensor, g: Tensor, g_old: Tensor) -> Tensor:
+    return ratio(inner(g, g - project(x, g_old)), inner(g_old, g_old))
+
+
+def rounding_noise(A: Tensor, s: Tensor) -> Tensor:
+    """The size of ``<g, g>`` below which ``g`` is only rounding error."""
+    users, antennas = A.shape[-2:]
+    size = energy(A)
+    return (16 * torch.finfo(A.dtype).eps) ** 2 * size * (inner(s, s) + size / antennas) / users
+
+
+def settled(noise: Tensor, g: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+    """``g`` and ``d``, held constant for autograd where the problem has converged."""
+    if not d.requires_grad:
+        return g, d
+    live = inner(g.detach(), g.detach()) > noise
+    return torch.where(live, g, g.detach()), torch.where(live, d, d.detach())
+
+
+def cepnet(
+    A: Tensor, s: Tensor, x: Tensor, w_alpha: Tensor, w_beta: Tensor, scale: Tensor
+) -> Tensor:
+    """A unit for each weight, with the steps ``scale * w_alpha``."""
+    g = gradient(A, s, x)
+    d, noise = -g, rounding_noise(A.detach(), s.detach())
+    for k in range(len(w_alpha)):
+        if k:
+            g, g_old = gradient(A, s, x), g
+            d = -g + w_beta[k - 1] * polak_ribiere(x, g, g_old) * project(x, d)
+            g, d = settled(noise, g, d)
+        x = unit(x + scale * w_alpha[k] * d)
+    return x
+
+
+def normalizing_scale(A: Tensor) -> Tensor:
+    return ratio(ROW_ENERGY * A.shape[-2], energy(A))
+
+
+def rmo_cg(A: Tensor, s: Tensor, x: Tensor, iterations: int, first_step: Tensor | None) -> Tensor:
+    """Armijo steps that halve from ``first_step``, or exact steps without one."""
+    g = gradient(A, s, x)
+    d, noise = -g, rounding_noise(A.detach(), s.detach())
+    for k in range(iterations):
+        if k:
+            g, g_old = gradient(A, s, x), g
+            d = -g + polak_ribiere(x, g, g_old) * project(x, d)
+            # Restart unless d descends. Past convergence beta is noise and can double d again
+            # and again, so restart too once g is lost in the rounding of d.
+            lost = torch.finfo(d.dtype).eps * d
+            d = torch.where((inner(g, d) < 0) & (inner(lost, lost) < inner(g, g)), d, -g)
+            g, d = settled(noise, g, d)
+        # A halving search has no derivative, so gradients hold Armijo and exact steps constant.
+        x = unit(x + line_search(A.detach(), g.detach(), d.detach(), first_step) * d)
+    return x
+
+
+def line_search(A: Tensor, g: Tensor, d: Tensor, first_step: Tensor | None) -> Tensor:
+    """The step on ``f(x + alpha d) - f(x) = alpha <g, d> + alpha^2 |A d|^2``."""
+    Ad = multiply(A, d)
+    exact = ratio(-inner(g, d), 2 * inner(Ad, Ad))
+    if first_step is None:
+        return exact
+    # Armijo's test holds up to `longest`, so halving stops at the power of two below.
+    longest = 2 * (1 - ARMIJO_SLOPE) * exact
+    mantissa, _ = torch.frexp(longest)
+    return torch.minimum(ratio(longest, 2 * mantissa), first_step)

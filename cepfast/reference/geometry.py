@@ -1,0 +1,58 @@
+"""Products with A, and the geometry of the circles that x lives on."""
+
+import torch
+from torch import Tensor
+
+
+def multiply(A: Tensor, x: Tensor) -> Tensor:
+    """``A x``. Where matmul would copy a broadcast ``A`` for each vector, einsum does not."""
+    if A.dim() == 2:
+        return x @ A.mT
+    if A.shape[:-2] == x.shape[:-1]:
+        return (x.unsqueeze(-2) @ A.mT).squeeze(-2)
+    return torch.einsum("...un,...n->...u", A, x)
+
+
+def adjoint(A: Tensor, r: Tensor) -> Tensor:
+    """``A^H r``, conjugating the vectors and not the matrix."""
+    return multiply(A.mT, r.conj()).conj()
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """``Re(a^H b)``, with a last axis of length one."""
+    return (a.conj() * b).real.sum(-1, keepdim=True)
+
+
+def cost(A: Tensor, s: Tensor, x: Tensor) -> Tensor:
+    """``f(x) = |A x - s|^2``, with a last axis of length one."""
+    residual = multiply(A, x) - s
+    return inner(residual, residual)
+
+
+def energy(A: Tensor) -> Tensor:
+    """``|A|_F^2``, with a last axis of length one."""
+    return torch.view_as_real(A.resolve_conj()).square().sum((-3, -2, -1)).unsqueeze(-1)
+
+
+def ratio(a: Tensor | float, b: Tensor) -> Tensor:
+    """``a / b`` for a positive ``b``, and 0 where it has vanished."""
+    return a / torch.where(b > torch.finfo(b.dtype).tiny, b, torch.inf)
+
+
+def phase(z: Tensor) -> Tensor:
+    """``z / |z|``, and phase 0 where ``z = 0``."""
+    return torch.where(z == 0, 1, z.sgn())
+
+
+def unit(z: Tensor) -> Tensor:
+    """The nearest point with a constant envelope."""
+    return phase(z) * z.shape[-1] ** -0.5
+
+
+def project(x: Tensor, v: Tensor) -> Tensor:
+    """The projection of ``v`` onto the tangent space at ``x``."""
+    return v - x.shape[-1] * (v * x.conj()).real * x
+
+
+def matched_filter(A: Tensor, s: Tensor) -> Tensor:
+    return unit(adjoint(A, s))
