@@ -1,0 +1,5 @@
+import sys
+
+from cepfast.cli import main
+
+sys.exit(main())

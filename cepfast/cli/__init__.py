@@ -1,0 +1,60 @@
+"""The ``cepfast`` command. Each subcommand is a module with a ``run``, imported when it is used."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from cepfast.cli.parser import build_parser
+
+# The library's warnings name its Python interface. These are the same remedies as options.
+_REMEDIES = {
+    "out of reach": "On the command line: --normalize users, or --gain.",
+    "only noise": "On the command line: --normalize users.",
+    "were trained for": "On the command line: cepfast train, then --weights.",
+}
+# torch reports a missing CUDA with an AssertionError.
+_USER_ERRORS = (
+    ValueError,
+    TypeError,
+    OSError,
+    MemoryError,
+    RuntimeError,
+    ImportError,
+    AssertionError,
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    said: set[str] = set()
+
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            hints = (hint for sign, hint in _REMEDIES.items() if sign in str(message))
+            _say("warning", " ".join([str(message), *hints]))
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = show_warning
+            importlib.import_module(f"cepfast.cli.{options.command}").run(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        _say("interrupted", "no file was left half written")
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except _USER_ERRORS as error:
+        named = isinstance(error, OSError) and error.filename
+        _say("error", f"{error.filename}: {error.strerror}" if named else str(error) or repr(error))  # type: ignore[union-attr]
+        return 1
+    return 0
+
+
+def _say(kind: str, message: str) -> None:
+    print(f"cepfast: {kind}: {' '.join(message.split())}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Users' array files: their formats, variables, axis orders, and pools of users."""

@@ -1,0 +1,1 @@
+"""The experiments of He, He, Wen and Jin's paper, and its claims."""

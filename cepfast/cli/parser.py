@@ -1,0 +1,173 @@
+"""The options of the command. Nothing here imports torch or NumPy, so ``--help`` is quick."""
+
+import argparse
+import re
+from typing import Any
+
+import cepfast
+
+_METHODS = ("admm", "cepnet", "rmo_cg", "sequential_gd", "cross_entropy")
+_MODULATIONS = "qpsk, 8psk, 16qam, 64qam or 256qam (default: 16qam)"
+
+
+class _Parser(argparse.ArgumentParser):
+    """Takes no abbreviations, which a later option could break, and reads -5:10:5 as a value."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="cepfast", description="Constant-envelope precoding for massive MIMO.")
+    parser.add_argument("--version", action="version", version=f"cepfast {cepfast.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_options in (
+        ("precode", "precode the channels and symbols in a file", _precode),
+        ("simulate", "measure BER, rate and MUI against SNR", _simulate),
+        ("train", "train CEPNet and save its weights", _train),
+        ("reproduce", "run the CEPNet paper's experiments and test its claims", _reproduce),
+        ("info", "show the build and the hardware that it uses", None),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary)
+        if add_options:
+            add_options(command)
+            command.add_argument("--seed", type=int, default=0, help="of all draws (default: 0)")
+            command.add_argument("--device", default="cpu", help="cpu (the default) or cuda")
+        command.add_argument("--json", action="store_true", help="print JSON, not tables")
+    return parser
+
+
+def _precode(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("channels", metavar="FILE", help="a .npy, .npz or .mat file with H, and perhaps s")
+    add("-o", "--output", required=True, metavar="OUT", help="a .npz or .mat file to write")
+    add("--method", choices=_METHODS, default="admm", help="(default: admm)")
+    add("--iterations", type=int, metavar="N", help="for any method but cepnet")
+    _precoder_options(parser)
+    add("--power", type=float, default=1.0, help="the total transmit power (default: 1)")
+    noise = parser.add_mutually_exclusive_group().add_argument
+    noise("--noise-power", type=float, metavar="P", help="per user, to choose a gain for")
+    noise("--snr-db", type=float, metavar="DB", help="transmit over noise power, for the same")
+    add("--modulation", help=f"of drawn symbols: {_MODULATIONS}")
+    add("--vectors", type=int, metavar="N", help="symbol vectors to draw per channel (default: 1)")
+    add = _file_options(parser).add_argument
+    add("--groups", type=int, metavar="N", help="draw N groups from a pool (default: file order)")
+    add("--s-var", metavar="NAME", help="the symbols' variable, or REAL,IMAG; 'none' draws them")
+    add("--s-axes", metavar="AXES", help="the symbols' axes: users, batch, vectors and parts")
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _channel_options(parser)
+    add("-o", "--output", metavar="FOLDER", help="write simulation.json, ber.png and rate.png")
+    add(
+        "--methods",
+        type=_words,
+        default=["admm", "rzf"],
+        metavar="A,B",
+        help=f"of {', '.join(_METHODS)} and rzf, which is zero forcing (default: admm,rzf)",
+    )
+    add(
+        "--snr-db",
+        type=_sweep,
+        default="0:30:5",
+        metavar="DB",
+        help="values, such as 10,20, or FIRST:LAST:STEP (default: 0:30:5)",
+    )
+    add("--vectors", type=int, default=60_000, metavar="N", help="(default: 60000)")
+    add("--block-length", type=int, default=1, metavar="N", help="vectors per fading block")
+    add("--estimation-error", type=float, default=0.0, metavar="E", help="from 0 to 1")
+    _precoder_options(parser)
+
+
+def _train(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    _channel_options(parser)
+    add("-o", "--output", required=True, metavar="OUT", help="a .json or .csv file to write")
+    add("--recipe", choices=("default", "paper"), default="default", help="CMA-ES, or Adam")
+    add("--units", type=int, metavar="K", help="of a new network (default: 20)")
+    add("--start", metavar="FILE", help="weights to continue from")
+    add("--checkpoint", metavar="FILE", help="written every epoch; resumed from if it exists")
+    add("--gain", type=float, default=1.0, help="the users' gain (default: 1)")
+    for name in ("epochs", "batch-size", "training-size", "validation-size"):
+        add(f"--{name}", type=int, metavar="N", help="in place of the recipe's")
+    add("--learning-rate", type=float, metavar="R", help="for the paper's recipe (default: 2e-4)")
+
+
+def _reproduce(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
+    add("--retrain", action="store_true", help="first train both networks by the paper's recipe")
+    add("--epochs", type=int, metavar="N", help="for --retrain (default: 500)")
+    add("--vectors", type=int, default=60_000, metavar="N", help="test samples (default: 60000)")
+
+
+def _precoder_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--weights", metavar="FILE", help="for cepnet, in place of the shipped weights")
+    add("--phase-bits", type=int, metavar="B", help="the phase shifters' resolution, 1 to 8")
+    add(
+        "--gain",
+        type=_gain,
+        default=1.0,
+        help="a number (default: 1); or auto or per-user, to choose it for channel and noise",
+    )
+
+
+def _channel_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "channels",
+        nargs="?",
+        default="multipath",
+        metavar="CHANNELS",
+        help="multipath (the default), rayleigh, or a .npy, .npz or .mat file",
+    )
+    add("--antennas", type=int, metavar="N", help="of a model (default: 64)")
+    add("--modulation", default="16qam", help=_MODULATIONS)
+    _file_options(parser)
+
+
+def _file_options(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("reading channels")
+    add = group.add_argument
+    add("--h-var", metavar="NAME", help="the channels' variable, or REAL,IMAG")
+    add(
+        "--axes",
+        metavar="AXES",
+        help="its axes in order, as in antennas,users,batch. Also: pool (users to make groups "
+        "of) and parts (real and imaginary)",
+    )
+    add("--users", type=int, metavar="N", help="in a group from a pool; of a model (default: 16)")
+    add(
+        "--normalize",
+        choices=("users", "channels"),
+        help="scale each user, or each channel matrix, to unit mean power",
+    )
+    return group
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def _gain(text: str) -> float | str:
+    try:
+        return {"auto": "auto", "per-user": "per_user"}.get(text.replace("_", "-")) or float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, auto or per-user") from None
+
+
+def _sweep(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(word) for word in _words(text)]
+        first, last, step = map(float, text.split(":"))
+        count = int((last - first) / step + 1e-9) + 1
+        if not 0 < count <= 1000 or (count == 1 and first != last):
+            raise ValueError
+    except (ValueError, ArithmeticError):
+        message = f"{text!r} is not values such as 10,20 or a range FIRST:LAST:STEP such as 0:30:5"
+        raise argparse.ArgumentTypeError(message) from None
+    return [round(first + i * step, 9) for i in range(count)]

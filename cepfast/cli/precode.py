@@ -1,0 +1,181 @@
+"""``cepfast precode``"""
+
+import math
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cepfast import _files
+from cepfast._arrays import as_tensor, pieces
+from cepfast._diagnosis import check_values
+from cepfast._gain import choose_gain
+from cepfast._limits import check_memory, positive_number, whole_number
+from cepfast._mui import mui
+from cepfast._precoders import METHODS
+from cepfast._progress import progress_bar
+from cepfast.cli import choices, report
+from cepfast.cli.data import formats
+from cepfast.cli.data.channels import Pool, read
+from cepfast.cli.data.layout import Axes, arranged, axes_like
+from cepfast.link.models import stream, symbols
+
+FORMAT_VERSION = 1
+
+
+def run(options: Namespace) -> None:
+    formats.check_output(options.output)
+    report.protect([options.channels, options.weights], [options.output])
+    precoder, device, noise = _precoder(options), choices.device(options), _noise_power(options)
+    whole_number("--seed", options.seed, 0)
+
+    data = read(options, with_symbols=True)
+    H, members = data.H, None
+    if isinstance(H, Pool):
+        members = H.in_order() if options.groups is None else _drawn(H, options)
+        H = H.channels(members)
+    elif options.groups is not None:
+        raise ValueError("--groups is for a pool of users; name its axis 'pool' in --axes")
+    s = _symbols(options, data.s, H)
+    check_values(tuple(H.shape[:-2]), H=H)
+    check_values(tuple(s.shape[:-1]), s=s)
+
+    start = time.perf_counter()
+    x, gain, interference = _precoded(precoder, s, H, options, noise, device)
+    seconds = time.perf_counter() - start
+
+    # Arrays are [*batch, vectors, ...] here. Each is named with its last axes.
+    has_vectors = "vectors" in data.s_axes or s.shape[-2] > 1
+    vectors = ("vectors",) if has_vectors else ()
+    only = slice(None) if has_vectors else 0
+    results: dict[str, tuple[Tensor, Axes]] = {
+        "x": (x[..., only, :], (*vectors, "antennas")),
+        "s": (s[..., only, :], (*vectors, "users")),
+        "gain": (gain, ("users",)),
+        "mui": (interference[..., only], vectors),
+    }
+    if members is not None:
+        results["pool_index"] = (members + formats.is_mat(options.output), ("users",))
+    if members is not None or options.normalize:
+        results["H"] = (H, ("users", "antennas"))
+    contents: dict[str, Any] = {"power": options.power, "method": repr(precoder)}
+    for name, (array, core) in results.items():
+        axes = ("batch",) * (H.dim() - 2) + core
+        order = axes
+        if formats.is_mat(options.output):
+            order = axes_like(axes, data.s_axes if name in ("x", "s", "mui") else (), data.axes)
+        contents[name] = arranged(array.numpy(), axes, order)
+        contents[f"{name}_axes"] = ",".join(order)
+    formats.write(options.output, _files.document("precoded", FORMAT_VERSION, contents))
+    _summarize(options, contents, interference.double().flatten().numpy(), H.shape[-2:], seconds)
+
+
+def _precoder(options: Namespace) -> torch.nn.Module:
+    net = choices.cepnet(options, options.method == "cepnet")
+    if options.iterations is None:
+        return net if options.method == "cepnet" else METHODS[options.method]
+    if options.method == "cepnet":
+        raise ValueError("cepnet's weights fix its iterations; leave --iterations out")
+    return type(METHODS[options.method])(options.iterations)
+
+
+def _noise_power(options: Namespace) -> float | None:
+    noise, power = options.noise_power, positive_number("--power", options.power)
+    if options.snr_db is not None:
+        noise = power * 10 ** (-max(options.snr_db, -3000) / 10)
+    if (noise is None) == isinstance(options.gain, str):
+        raise ValueError("--gain auto or per-user goes with --noise-power or --snr-db; give both")
+    return None if noise is None else positive_number("the noise power", noise)
+
+
+def _drawn(pool: Pool, options: Namespace) -> Tensor:
+    groups = whole_number("--groups", options.groups, 1)
+    check_memory("--groups", groups * pool.size * pool.rows[0].nbytes, "draw fewer")
+    return pool.at_random(groups, stream(options.seed, 0))
+
+
+def _symbols(options: Namespace, found: Tensor | None, H: Tensor) -> Tensor:
+    """``[*batch, vectors, Nu]``"""
+    if found is not None:
+        if options.modulation or options.vectors is not None:
+            raise ValueError("the file has symbols; to draw others, add --s-var none")
+        return found.expand(*H.shape[:-2], *found.shape[-2:])
+    count = 1 if options.vectors is None else whole_number("--vectors", options.vectors, 1)
+    modulation = options.modulation or "16qam"
+    report.note(f"Drew {count} {modulation} vector(s) per channel with seed {options.seed}")
+    shape = (*H.shape[:-2], count)
+    return symbols(shape, H.shape[-2], modulation=modulation, seed=options.seed, dtype=H.dtype)
+
+
+def _precoded(
+    precoder: torch.nn.Module,
+    s: Tensor,
+    H: Tensor,
+    options: Namespace,
+    noise: float | None,
+    device: torch.device,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """``x``, the gain and the MUI, found in calls short enough for Ctrl-C to act between them."""
+    *batch, vectors, users = s.shape
+    antennas = H.shape[-1]
+    dtype = torch.promote_types(s.dtype, H.dtype)
+    size = 2 * math.prod(batch) * vectors * antennas * dtype.itemsize
+    check_memory("the result", size, "precode fewer vectors at a time")
+    s, H = s.reshape(-1, vectors, users), H.reshape(-1, 1, users, antennas)
+    x = torch.empty(len(H), vectors, antennas, dtype=dtype)
+    gains = torch.empty(len(H), 1, users, dtype=dtype.to_real())
+    interference = torch.empty(len(H), vectors, dtype=dtype.to_real())
+
+    most = max(1, 2**27 // ((users + 4) * (antennas + 16) * max(options.iterations or 0, 20)))
+    with progress_bar("Precoding", len(H) * vectors, None) as advance:
+        for blocks in pieces(len(H), max(1, most // vectors)):
+            channel, gain = H[blocks].to(device), options.gain
+            if noise is not None:
+                gain = choose_gain(channel, noise, power=options.power, per_user=gain == "per_user")
+            gains[blocks] = as_tensor("gain", gain)
+            for part in pieces(vectors, most):
+                own = s[blocks, part].to(device)
+                found = precoder(
+                    own, channel, gain=gain, power=options.power, phase_bits=options.phase_bits
+                )
+                x[blocks, part], interference[blocks, part] = (
+                    found,
+                    mui(own, channel, found, gain=gain),
+                )
+                advance(own.shape[0] * own.shape[1])
+    shape = (*batch, vectors)
+    return x.view(*shape, antennas), gains.view(*batch, users), interference.view(shape)
+
+
+def _summarize(
+    options: Namespace, contents: dict[str, Any], mui: Any, size: torch.Size, seconds: float
+) -> None:
+    levels = 10 * np.log10(np.clip([mui.mean(), np.median(mui), mui.max()], 1e-30, 1e300))
+    summary = {
+        "output": options.output,
+        "method": contents["method"],
+        "vectors": len(mui),
+        "users": size[0],
+        "antennas": size[1],
+        "mui_db": dict(zip(("mean", "median", "worst"), levels.tolist(), strict=True)),
+        "median_gain": float(np.median(contents["gain"])),
+        "seconds": seconds,
+    }
+    arrays = [
+        f"{name} {value.shape} as {contents[name + '_axes'] or 'a number'}"
+        for name, value in contents.items()
+        if name + "_axes" in contents
+    ]
+    rows = [
+        ("method", summary["method"]),
+        ("MUI", "{:.2f} dB mean, {:.2f} dB median, {:.2f} dB worst".format(*levels)),
+        ("median gain", f"{summary['median_gain']:.4g}"),
+        ("time", f"{seconds:.3f} s"),
+        (options.output, "\n".join(arrays)),
+    ]
+    title = f"Precoded {len(mui):,} vectors for {size[0]} users and {size[1]} antennas"
+    document = _files.document("precoding-summary", FORMAT_VERSION, summary)
+    report.show(options, document, [(title, ("", ""), rows)])

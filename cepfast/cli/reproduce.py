@@ -1,0 +1,122 @@
+"""``cepfast reproduce``"""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import cepfast
+from cepfast import _files
+from cepfast._limits import whole_number
+from cepfast._precoders import CEPNet
+from cepfast._training import train
+from cepfast.cli import choices, plots, report
+from cepfast.cli.paper import experiments
+from cepfast.cli.paper.claims import Claim, claims, snr_at
+from cepfast.cli.paper.experiments import EPSILON, EPSILON_SNR_DB, SNR_DB, Results
+from cepfast.cli.plots import LABELS
+from cepfast.link.simulation import plain
+
+FORMAT_VERSION = 1
+_TITLE = "Multipath, 16 users, 64 antennas, 16-QAM"
+
+
+def run(options: Namespace) -> None:
+    if options.epochs is not None and not options.retrain:
+        raise ValueError("--epochs is for --retrain; add that, or leave it out")
+    vectors, device = whole_number("--vectors", options.vectors, 1), choices.device(options)
+    folder = report.folder(options.output)
+    report.protect([], [folder / "results.json"])
+    nets = {
+        name: _retrained(name, options, folder) if options.retrain else CEPNet.pretrained(name)
+        for name in ("multipath", "rayleigh")
+    }
+    results = experiments.run_all(nets, vectors, options.seed, device)
+    if not report.leads():
+        return
+
+    verdicts = list(claims(results))
+    tables = _tables(results, verdicts)
+    content = {
+        "weights": "retrained by the paper's recipe" if options.retrain else "shipped",
+        "seed": options.seed,
+        "device": str(device),
+        "info": cepfast.info(),
+        "snr_db": SNR_DB,
+        "epsilon": EPSILON,
+        **vars(results),
+        "claims": [claim._asdict() for claim in verdicts],
+    }
+    document = _files.document("reproduction", FORMAT_VERSION, plain(content))
+    report.show(options, document, tables)
+
+    curves = _labelled(results.by_snr)
+    files = {
+        "rate.png": plots.rate(SNR_DB, {key: curve.rate for key, curve in curves.items()}, _TITLE),
+        "ber.png": plots.ber(SNR_DB, curves, _TITLE),
+        "estimation_error.png": plots.rate(
+            EPSILON,
+            _labelled(results.rate_by_epsilon),
+            f"{_TITLE}, SNR {EPSILON_SNR_DB} dB",
+            "Channel estimation error ε",
+        ),
+        "tables.md": report.markdown(tables).encode(),
+        "results.json": json.dumps(document, indent=1).encode(),
+    }
+    report.write_all(folder, files)
+
+
+def _retrained(channels: str, options: Namespace, folder: Path) -> CEPNet:
+    report.note(f"Training on {channels} channels by the paper's recipe")
+    checkpoint = folder / f"{channels}-{options.seed}.checkpoint.json"
+    settings = {"epochs": options.epochs, "seed": options.seed, "device": options.device}
+    net = train(channels, recipe="paper", checkpoint=checkpoint, **settings).net
+    if report.leads():
+        net.save(folder / f"{channels}.json")
+    return net.requires_grad_(False)
+
+
+def _labelled(by_name: dict[str, Any]) -> dict[str, Any]:
+    return {label: by_name[name] for name, label in LABELS.items() if name in by_name}
+
+
+def _tables(results: Results, verdicts: list[Claim]) -> list[report.Table]:
+    at_20 = SNR_DB.tolist().index(20)
+    mui = {label: f"{value:.2f}" for label, value in _labelled(results.mui_db).items()}
+    quality = [
+        (
+            label,
+            mui.get(label, ""),
+            "not reached" if (snr := snr_at(curve.ber.value, 0.01)) is None else f"{snr:.2f}",
+            f"{curve.ber.value[at_20]:.1e}",
+            f"{curve.ber.value[-1]:.1e}" if curve.bit_errors[-1] else "no errors",
+            f"{curve.rate.value[at_20]:.2f}",
+        )
+        for label, curve in _labelled(results.by_snr).items()
+    ]
+    quality.append(("Lower bound", f"{results.mui_db['bound']:.2f}", "", "", "", ""))
+    reported = {"cepnet": "360", "rmo_cg": "790", "sequential_gd": "32,100"}
+    times = [
+        (LABELS[name], f"{batch:.1f}", f"{alone:.0f}", reported.get(name, ""))
+        for name, (batch, alone) in results.microseconds.items()
+    ]
+    return [
+        (
+            f"Quality on {results.vectors:,} test samples",
+            (
+                "Method",
+                "MUI at gain 1, dB",
+                "SNR for BER 0.01, dB",
+                "BER at 20 dB",
+                "BER at 30 dB",
+                "Rate at 20 dB",
+            ),
+            quality,
+        ),
+        (
+            "Time per vector, µs",
+            ("Method", f"In a batch of {experiments.BATCH}", "Alone", "The paper's, in MATLAB"),
+            times,
+        ),
+        ("The paper's claims", ("Claim", "Measured", "Holds"), verdicts),
+    ]
