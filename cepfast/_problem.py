@@ -3,14 +3,17 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from cepfast._arrays import as_tensor, broadcast, cast
 from cepfast._diagnosis import can_inspect, warn
 from cepfast._limits import check_memory, check_size, positive_number
 
 _CPU = torch.device("cpu")
+_COMPLEX = (torch.complex64, torch.complex128)
 
 
 class Problem(NamedTuple):
@@ -27,31 +30,30 @@ class Problem(NamedTuple):
 
     def returned(self, result: Tensor) -> Any:
         """``result`` in the caller's kind of array."""
-        return result.detach().numpy() if self.numpy else result
+        return result.numpy(force=True) if self.numpy else result
 
 
 def checked(
     s: Any, H: Any, gain: Any = 1.0, power: Any = 1.0, x0: Any = None, x0_name: str = "x0"
 ) -> Problem:
     """Check all but the values in arrays, which the kernels check as they read them."""
-    amplitude = math.sqrt(positive_number("power", power))
+    scale = amplitude = math.sqrt(positive_number("power", power))
     if type(gain) is float or not (isinstance(gain, Tensor) or _is_array(gain)):
         scale, gain = amplitude / positive_number("gain", gain), None
-    else:
-        scale = amplitude
 
-    if (
-        gain is None
-        and x0 is None
+    # A lone problem takes 6 µs to solve, so the everyday arguments skip the general conversion.
+    numpy = gain is x0 is None and type(s) is type(H) is np.ndarray
+    if numpy and s.dtype is H.dtype and s.dtype.kind == "c":
+        s, H = as_tensor("s", s), as_tensor("H", H)
+    elif not (
+        gain is x0 is None
         and type(s) is type(H) is Tensor
         and s.dtype is H.dtype
-        and s.dtype in (torch.complex64, torch.complex128)
+        and s.dtype in _COMPLEX
         and s.is_cpu
         and H.is_cpu
-        and not (s.is_sparse or H.is_sparse)
+        and s.layout is H.layout is torch.strided
     ):
-        numpy = False
-    else:
         (s, H, gain, x0), numpy = _converted({"s": s, "H": H, "gain": gain, x0_name: x0})
 
     shape = _shape_of_x(tuple(s.shape), tuple(H.shape))
@@ -59,9 +61,9 @@ def checked(
         shape = _with_gain(shape, tuple(s.shape), tuple(gain.shape))
     if x0 is not None:
         shape = _with_signal(shape, x0_name, tuple(x0.shape))
-    if len(shape) > 1 and s.is_cpu and not torch.compiler.is_compiling():
-        size = math.prod(shape) * s.element_size()
-        check_memory("the result", size, "check that s and H broadcast as meant, or go in batches")
+    if not is_compiling() and (entries := math.prod(shape)) > 2**24 and s.is_cpu:
+        remedy = "check that s and H broadcast as meant, or go in batches"
+        check_memory("the result", entries * s.element_size(), remedy)
     return Problem(s, H, gain, x0, scale, amplitude / math.sqrt(shape[-1]), shape, numpy)
 
 
@@ -142,6 +144,8 @@ def _likely_cause(s: tuple[int, ...], H: tuple[int, ...]) -> str:
 
     if len(s) >= 2 and s[-1] == 1 and fit(s[:-1], H):
         return "s looks like a column: pass s[..., 0]."
+    if len(H) == 3 and s[:1] in (H[:1], H[1:2]) and s[1:] == H[2:] and H[2] > H[1]:
+        return "The batch axis looks to be last, as in MATLAB: move it to the front."
     if len(H) >= 2 and fit(s, (*H[:-2], H[-1], H[-2])):
         return "H looks transposed: pass H.swapaxes(-1, -2)."
     if fit(H, s) and len(s) >= len(H):
@@ -150,10 +154,8 @@ def _likely_cause(s: tuple[int, ...], H: tuple[int, ...]) -> str:
         return "If s has a column for each vector, pass s.swapaxes(-1, -2) and H[..., None, :, :]."
     if len(s) >= 2 and fit((*s[:-2], s[-1], s[-2]), H):
         return "s looks transposed, with a column for each vector: pass s.swapaxes(-1, -2)."
-    if len(H) >= 2 and fit(s, (*H[:-2], 1, *H[-2:])):
+    if len(s) >= len(H) >= 2 and fit(s, (*H[:-2], 1, *H[-2:])):
         return "For many vectors over each channel, pass H[..., None, :, :]."
-    if len(H) == 3 and s[:1] in ((H[0],), (H[1],)) and s[1:] == H[2:]:
-        return "The batch axis looks to be last, as in MATLAB: move it to the front."
     if s and len(H) >= 2 and s[-1] == H[-2]:
         return "Their leading axes do not broadcast: give them one length, or length 1."
     return "They must agree on the number of users."

@@ -2,10 +2,16 @@
 
 import atexit
 import os
+from collections import deque
+from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+
+# If gloo's own thread is left to free the last tensor while Python exits, the process aborts.
+_recent: deque[Any] = deque(maxlen=4)
 
 
 class Processes:
@@ -25,7 +31,8 @@ class Processes:
         if self.count == 1:
             return own.cpu()
         summed = own.to("cuda" if dist.get_backend() == "nccl" else "cpu", copy=True)
-        dist.all_reduce(summed)
+        _recent.append(dist.all_reduce(summed, async_op=True))
+        _recent[-1].wait()
         return summed.cpu()
 
     def agree(self, value: int) -> bool:

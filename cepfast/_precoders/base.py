@@ -54,7 +54,9 @@ class Precoder(torch.nn.Module):
         self, problem: Problem, weights: Weights, backend: str, native: bool, differentiate: bool
     ) -> Tensor:
         if native and (self._native_backward or not differentiate):
-            return library.solve(problem, self._solver(), weights[0], weights[1], differentiate)
+            return library.solve(
+                problem, self._solver(weights), weights[0], weights[1], differentiate
+            )
         if backend == "native":
             raise RuntimeError(
                 f'{type(self).__name__} has no native backward pass; leave backend="auto" to '
@@ -66,7 +68,7 @@ class Precoder(torch.nn.Module):
     def _weights(self, problem: Problem) -> Weights:
         return None, None
 
-    def _solver(self) -> Solver:
+    def _solver(self, weights: Weights) -> Solver:
         raise NotImplementedError
 
     def _reference(self, task: scaling.Scaled, weights: Weights) -> Tensor:

@@ -84,22 +84,28 @@ class CEPNet(Precoder):
         return cls.load(_weights.shipped(name)).requires_grad_(False)
 
     def _weights(self, problem: Problem) -> Weights:
-        s = problem.s
-        if self.trained_for is not None and not torch.compiler.is_compiling():
-            _warn_if_far(self.trained_for, s.shape[-1], problem.shape[-1])
-        w_alpha, w_beta = self.w_alpha, self.w_beta
-        if w_alpha.dim() != 1 or w_alpha.shape != w_beta.shape or not w_alpha.numel():
+        s, size = problem.s, self.trained_for
+        if size and (size["antennas"] != problem.shape[-1] or size["users"] != s.shape[-1]):
+            _warn_if_far(size, s.shape[-1], problem.shape[-1])
+        # A module's attributes take over 1 µs each; only a parametrized weight needs that way.
+        w_alpha, w_beta = self._parameters.get("w_alpha"), self._parameters.get("w_beta")
+        if w_alpha is None or w_beta is None:
+            w_alpha, w_beta = self.w_alpha, self.w_beta
+        shape = w_alpha.shape
+        if len(shape) != 1 or shape != w_beta.shape or not shape[0]:
             raise ValueError(
-                f"w_alpha has shape {tuple(w_alpha.shape)} and w_beta has shape "
-                f"{tuple(w_beta.shape)}, but both must be [units]"
+                f"w_alpha has shape {tuple(shape)} and w_beta has shape {tuple(w_beta.shape)}, "
+                "but both must be [units]"
             )
         real = torch.float64 if s.dtype is torch.complex128 else torch.float32
         if w_alpha.dtype is w_beta.dtype is real and s.is_cpu and w_alpha.is_cpu and w_beta.is_cpu:
             return w_alpha, w_beta
         return w_alpha.to(s.device, real), w_beta.to(s.device, real)
 
-    def _solver(self) -> Solver:
-        return Method.CEPNET if self.normalize else Method.CEPNET_UNNORMALIZED, self.units, 0, 0
+    def _solver(self, weights: Weights) -> Solver:
+        assert weights[0] is not None
+        method = Method.CEPNET if self.normalize else Method.CEPNET_UNNORMALIZED
+        return method, weights[0].numel(), 0, 0
 
     def _reference(self, task: Scaled, weights: Weights) -> Tensor:
         w_alpha, w_beta = weights
@@ -136,7 +142,8 @@ class CEPNet(Precoder):
 
 def _warn_if_far(trained_for: dict[str, Any], users: int, antennas: int) -> None:
     old_users, old_antennas = trained_for["users"], trained_for["antennas"]
-    if not (0.5 < users / old_users < 2 and 0.5 < antennas / old_antennas < 2):
+    near = old_users < 2 * users < 4 * old_users and old_antennas < 2 * antennas < 4 * old_antennas
+    if not (torch.compiler.is_compiling() or near):
         warn(
             f"these CEPNet weights were trained for {old_users} users and {old_antennas} antennas "
             f"and may do poorly with {users} and {antennas}. Retrain them with "

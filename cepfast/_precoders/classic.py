@@ -45,7 +45,7 @@ class ADMM(Precoder):
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, polish={self.polish}"
 
-    def _solver(self) -> Solver:
+    def _solver(self, weights: Weights) -> Solver:
         return Method.ADMM, self.iterations, self.polish, 0
 
     def _reference(self, task: Scaled, weights: Weights) -> Tensor:
@@ -75,7 +75,7 @@ class RMOCG(Precoder):
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, line_search={self.line_search!r}"
 
-    def _solver(self) -> Solver:
+    def _solver(self, weights: Weights) -> Solver:
         return (
             Method.ARMIJO if self.line_search == "armijo" else Method.EXACT,
             self.iterations,
@@ -106,7 +106,7 @@ class SequentialGD(Precoder):
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}"
 
-    def _solver(self) -> Solver:
+    def _solver(self, weights: Weights) -> Solver:
         return Method.SEQUENTIAL, self.iterations, 0, 0
 
     def _reference(self, task: Scaled, weights: Weights) -> Tensor:

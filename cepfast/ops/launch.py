@@ -1,7 +1,6 @@
 """Hands tensors to the kernels. The CPU and CUDA part ways only in ``_run``."""
 
 import math
-from enum import IntEnum
 
 import torch
 from torch import Tensor
@@ -11,8 +10,8 @@ from cepfast._diagnosis import check_values, check_weights, warn_if_out_of_reach
 from cepfast.ops import extension
 
 
-class Method(IntEnum):
-    """In the order of ``Method`` in csrc/job.h."""
+class Method:
+    """In the order of ``Method`` in csrc/job.h. An ``IntEnum`` would be slower to look up."""
 
     CEPNET = 0
     CEPNET_UNNORMALIZED = 1
@@ -39,7 +38,7 @@ def forward(
     amplitude: float,
     shape: tuple[int, ...],
 ) -> Tensor:
-    x = s.new_empty(shape)
+    x = s.new_empty(size=shape)
     if 0 in shape:
         return x
     invalid, out_of_reach = _run((s, H, gain, x0, x), w_alpha, w_beta, solver, scale, amplitude)
@@ -161,12 +160,15 @@ def _run(
     """Run a kernel, and return how many problems were invalid and how many out of reach."""
     native = extension.load()
     alive = []  # what the addresses point into
-    views = []
+    views: list[tuple[int, torch.Size, tuple[int, ...]] | None] = []
     for tensor in arrays:
-        if tensor is not None and (tensor.is_conj() or tensor.is_neg()):
+        if tensor is None:
+            views.append(None)
+            continue
+        if tensor.is_conj() or tensor.is_neg():
             tensor = distinct(tensor.detach()).resolve_conj().resolve_neg().expand(tensor.shape)
             alive.append(tensor)
-        views.append(None if tensor is None else (tensor.data_ptr(), tensor.shape, tensor.stride()))
+        views.append((tensor.data_ptr(), tensor.shape, tensor.stride()))
     weights = (0, 0)
     if w_alpha is not None and w_beta is not None:
         if w_alpha.is_neg() or w_beta.is_neg():

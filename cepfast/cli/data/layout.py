@@ -48,8 +48,10 @@ def channel_axes(contents: Contents, H: Variable, s: Variable | None, given: str
     possible = [axes for axes in candidates if len(H.shape) >= 2 and _within_limits(H.shape, axes)]
     if s is not None:
         fitting = [axes for axes in possible if _fitting_symbol_axes(H.shape, axes, s.shape)]
-        if len(fitting) == 1:
-            return fitting[0]
+        # Swapping the users with the batch fits as well, with more users than antennas as a rule.
+        served = [a for a in fitting if H.shape[a.index("users")] <= H.shape[a.index("antennas")]]
+        if len(served or fitting) == 1:
+            return (served or fitting)[0]
         possible = fitting or possible
     usual = [axes for axes in possible if _is_usual(H.shape, axes, contents.from_matlab)]
     if len(usual) == 1:

@@ -1,0 +1,111 @@
+"""Problems, precoders and comparisons that many tests use."""
+
+import pytest
+import torch
+
+import cepfast
+from cepfast import channels
+
+WIDE = torch.complex128
+KERNELS = ("cepnet", "cepnet_unnormalized", "armijo", "exact", "sequential", "admm")
+DIFFERENTIABLE = KERNELS[:4]
+
+each_kernel = pytest.mark.parametrize("kernel", KERNELS)
+each_backward = pytest.mark.parametrize("kernel", DIFFERENTIABLE)
+each_backend = pytest.mark.parametrize("backend", ["native", "reference"])
+each_dtype = pytest.mark.parametrize("dtype", [torch.complex64, WIDE], ids=["c64", "c128"])
+
+
+def precoder(kernel, iterations=5, antennas=64):
+    """Few iterations and mild weights, so that rounding errors stay small."""
+    if kernel.startswith("cepnet"):
+        net = cepfast.CEPNet(iterations, normalize=kernel == "cepnet").double()
+        ramp = torch.linspace(0, 1, iterations, dtype=torch.float64)
+        net.w_alpha.data = (0.004 + 0.003 * ramp) * (1 if net.normalize else min(1, 64 / antennas))
+        net.w_beta.data = 0.9 - 0.4 * ramp
+        return net.requires_grad_(False)
+    if kernel in ("armijo", "exact"):
+        return cepfast.RMOCG(iterations, kernel)
+    return cepfast.ADMM(iterations, 3) if kernel == "admm" else cepfast.SequentialGD(iterations)
+
+
+def normal(*shape, seed=0, dtype=WIDE):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+
+
+def problem(batch, users, antennas, dtype=WIDE, device="cpu", seed=0):
+    """Rayleigh channels with Gaussian symbols, which have no ties, and are about within reach."""
+    batch = batch if isinstance(batch, tuple) else (batch,)
+    s = normal(*batch, users, seed=seed) * min(1, (antennas / users / 3) ** 0.5)
+    H = channels.rayleigh(batch, users, antennas, seed=seed, dtype=WIDE)
+    return s.to(device, dtype), H.to(device, dtype)
+
+
+def paper_problems(count, users=16, antennas=64, seed=1, model=channels.multipath):
+    return channels.symbols(count, users, seed=seed), model(count, users, antennas, seed=seed)
+
+
+def decibels(values):
+    return 10 * torch.as_tensor(values).double().mean().log10().item()
+
+
+def mui_db(method, s, H, gain=1.0, **options):
+    with torch.no_grad():
+        x = cepfast.precode(s, H, method, gain=gain, **options)
+    return decibels(cepfast.mui(s, H, x, gain=gain))
+
+
+def assert_close(actual, expected, tolerance):
+    """To ``tolerance`` of the largest expected entry."""
+    scale = expected.abs().max().item() or 1
+    torch.testing.assert_close(actual, expected, rtol=0, atol=tolerance * scale)
+
+
+def assert_constant_envelope(x, power=1.0):
+    x = torch.as_tensor(x)
+    error = (x.to(WIDE).abs() * (x.shape[-1] / power) ** 0.5 - 1).abs().max()
+    assert error <= 4 * torch.finfo(x.dtype).eps
+
+
+def check_forward(kernel, users, antennas, batch=3, dtype=WIDE, device="cpu", iterations=5):
+    """Native against the float64 reference: own and shared channels, with and without options."""
+    s, H = problem(batch, users, antennas, dtype, device)
+    method = precoder(kernel, iterations, antennas)
+    gain = 0.8 + 0.4 * normal(users, seed=1).abs().clamp(max=1).to(device, dtype.to_real())
+    x0 = normal(batch, antennas, seed=2).to(device, dtype)
+    # With one user the matched filter is stationary, and where a solver goes from it is noise.
+    start = x0 if users == 1 else None
+    cases = [(H, {"x0": start}), (H[0], {"gain": gain, "power": 1.3, "x0": x0})]
+    if kernel == "sequential" and dtype == WIDE:
+        cases.append((H, {"phase_bits": 3, "x0": x0}))
+    for channel, options in cases:
+        x = method(s, channel, backend="native", **options)
+        expected = method(s.to(WIDE), channel.to(WIDE), backend="reference", **options)
+        if dtype == WIDE:
+            assert_close(x, expected, 1e-9)
+        else:  # a few problems in float32 take another turn
+            assert (x - expected).abs().amax(-1).median() < 3e-4 * expected.abs().max()
+
+
+def gradients(method, backend, cotangent, **arguments):
+    leaves = {name: value.detach().requires_grad_() for name, value in arguments.items()}
+    x = method.requires_grad_()(**leaves, power=1.3, backend=backend)
+    return torch.autograd.grad(x, [*leaves.values(), *method.parameters()], cotangent)
+
+
+def check_backward(kernel, users, antennas, batch=3, dtype=WIDE, device="cpu", iterations=3):
+    """Every native gradient against autograd of the float64 reference."""
+    s, H = problem(batch, users, antennas, dtype, device)
+    gain = 0.8 + 0.4 * normal(batch, users, seed=1).abs().clamp(max=1).to(device, dtype.to_real())
+    x0, cotangent = (normal(batch, antennas, seed=i).to(device, dtype) for i in (2, 3))
+    method = precoder(kernel, iterations, antennas).to(device)
+    start = {"x0": x0} if users == 1 else {}
+    for arguments in ({"H": H, "gain": gain, **start}, {"H": H[0], "x0": x0}):
+        found = gradients(method, "native", cotangent, s=s, **arguments)
+        wide = {
+            name: value.to(WIDE if value.is_complex() else torch.float64)
+            for name, value in {"s": s, **arguments}.items()
+        }
+        expected = gradients(method, "reference", cotangent.to(WIDE), **wide)
+        for one, other in zip(found, expected, strict=True):
+            assert_close(one.to(other.dtype), other, 1e-8 if dtype == WIDE else 5e-3)

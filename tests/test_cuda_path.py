@@ -1,0 +1,86 @@
+"""The Python side of CUDA. All but the last two tests run without a GPU."""
+
+import math
+import warnings
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+import cepfast
+from cepfast.ops import extension, launch, routing
+from tests import common
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+
+class OnGpu(torch.Tensor):
+    is_cpu, device = False, torch.device("cuda", 1)
+
+
+@pytest.fixture
+def call_on_gpu(monkeypatch):
+    streams = {OnGpu.device: SimpleNamespace(cuda_stream=1234)}
+    monkeypatch.setattr(torch.cuda, "current_stream", streams.get)
+    s, H = common.problem(3, 2, 8)
+    solver = (launch.Method.ADMM, 12, 8, 0)
+    return lambda: launch.forward(
+        s.as_subclass(OnGpu), H, None, None, None, None, solver, 1.0, 1 / math.sqrt(8), (3, 8)
+    )
+
+
+def test_a_launch_gets_the_device_the_stream_and_torchs_memory(monkeypatch, call_on_gpu):
+    native, seen = extension.load(), []
+
+    def run_cuda(settings, arrays, device, stream, allocate):
+        seen.append((device, stream, allocate(100) % 16))
+        native.run_cpu(settings, arrays, 1)
+
+    monkeypatch.setattr(native, "run_cuda", run_cuda, raising=False)
+    assert call_on_gpu().tolist() == cepfast.precode(*common.problem(3, 2, 8)).tolist()
+    assert seen == [(1, 1234, 0)]
+
+
+def test_without_a_usable_driver_a_launch_and_info_say_why(call_on_gpu):
+    facts = cepfast.info()
+    assert facts["cuda_compiled"] == bool(facts["cuda_architectures"])
+    assert facts["cuda_usable"] == (facts["cuda_unusable_reason"] is None)
+    if not facts["cuda_compiled"]:
+        assert "CEPFAST_CUDA=ON" in facts["cuda_unusable_reason"]
+    elif "driver" in extension.load().cuda_obstacle():
+        with pytest.raises(RuntimeError, match=facts["cuda_unusable_reason"]):
+            call_on_gpu()
+
+
+def test_a_cpu_build_runs_the_reference_on_cuda_with_one_warning(monkeypatch):
+    monkeypatch.setattr(extension.load(), "cuda_architectures", "")
+    routing._warn_once.cache_clear()
+    tensor = torch.ones(1).as_subclass(OnGpu)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert not any(routing.has_kernels("auto", tensor) for _ in range(3))
+    assert ["CEPFAST_CUDA=ON" in str(warning.message) for warning in caught] == [True]
+    with pytest.raises(RuntimeError, match="built without CUDA"):
+        routing.has_kernels("native", tensor)
+
+
+@needs_gpu
+@pytest.mark.parametrize("method", ["admm", "cepnet", "rmo_cg", "sequential_gd"])
+def test_a_cuda_graph_captures_a_call(method):
+    s, H = (tensor.cuda() for tensor in common.paper_problems(100))
+    expected = cepfast.precode(s.flip(0), H, method)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        x = cepfast.precode(s, H, method)
+    s.copy_(s.flip(0))
+    graph.replay()
+    assert torch.equal(x, expected)
+
+
+@needs_gpu
+@common.each_backend
+def test_on_cuda_bad_input_gives_nan_for_its_problem_alone(backend):
+    s, H = common.problem(4, 3, 9, device="cuda")
+    H[2, 0, 0] = torch.inf
+    x = cepfast.precode(s, H, backend=backend)
+    assert x.isnan().all(1).tolist() == x.isnan().any(1).tolist() == [False, False, True, False]

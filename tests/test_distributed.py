@@ -1,0 +1,65 @@
+"""Two processes under torchrun, on gloo. Run as a module, this file is what they execute."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import cepfast
+
+TRAINING = {
+    "users": 4,
+    "antennas": 16,
+    "units": 4,
+    "batch_size": 101,
+    "training_size": 304,
+    "epochs": 2,
+}
+
+
+def work(folder):
+    problems = []
+
+    def counted(s, H):
+        problems.append(len(s))
+        return cepfast.precode(s, H)
+
+    result = cepfast.simulate(
+        [counted, "rzf"], vectors=4500, gain="auto", snr_db=[5, 15], estimation_error=0.01
+    )
+    found = {
+        "errors": [
+            [*c.bit_errors.tolist(), *c.symbol_errors.tolist()] for c in result.curves.values()
+        ],
+        "problems": sum(problems),
+    }
+    for recipe in ("default", "paper"):
+        net = cepfast.train(recipe=recipe, checkpoint=folder / f"{recipe}.json", **TRAINING).net
+        found[recipe] = torch.cat([net.w_alpha, net.w_beta]).tolist()
+    return found
+
+
+def test_two_processes_share_the_work_and_agree_with_one(tmp_path):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    command = [*launcher, *rendezvous, "-m", "tests.test_distributed", tmp_path]
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=200, cwd=Path(__file__).parents[1]
+    )
+    assert done.returncode == 0, done.stderr
+    first, second = (json.loads((tmp_path / f"rank{rank}").read_text()) for rank in (0, 1))
+    (tmp_path / "alone").mkdir()
+    alone = work(tmp_path / "alone")
+    assert first["errors"] == second["errors"] == alone["errors"]
+    assert 0 < first["problems"] == alone["problems"] - second["problems"] < alone["problems"]
+    for recipe in ("default", "paper"):
+        assert first[recipe] == second[recipe] == pytest.approx(alone[recipe], rel=1e-5)
+        assert (tmp_path / f"{recipe}.json").exists()
+
+
+if __name__ == "__main__":
+    found = work(Path(sys.argv[1]))
+    (Path(sys.argv[1]) / f"rank{torch.distributed.get_rank()}").write_text(json.dumps(found))

@@ -1,0 +1,18 @@
+# The test driver, on the CPU kernels or, with EMULATE_CUDA, on the .cu files under SOURCES.
+cmake_minimum_required(VERSION 3.24...4.1)
+project(driver LANGUAGES CXX)
+
+add_executable(driver driver.cpp)
+if(EMULATE_CUDA)
+  file(GLOB kernels ${SOURCES}/cuda/*.cu)
+  set_source_files_properties(${kernels} PROPERTIES LANGUAGE CXX COMPILE_OPTIONS -xc++)
+  set_source_files_properties(emulation/runtime.cpp PROPERTIES COMPILE_OPTIONS -fno-sanitize=all)
+  target_sources(driver PRIVATE ${kernels} ${SOURCES}/describe.cpp emulation/runtime.cpp)
+  target_include_directories(driver PRIVATE ${SOURCES} emulation)
+  target_compile_definitions(driver PRIVATE EMULATE_CUDA CEPFAST_DEVICE_CODE)
+  target_compile_options(driver PRIVATE -std=c++17 -fno-extern-tls-init -fno-strict-aliasing)
+else()
+  set(CMAKE_DISABLE_FIND_PACKAGE_OpenMP ON)  # which covers the other kind of threads
+  include(../../../cmake/cpu.cmake)
+  target_link_libraries(driver PRIVATE cepfast_cpu)
+endif()

@@ -1,0 +1,60 @@
+"""The CPU kernels in builds that this process cannot run itself."""
+
+import platform
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from cepfast.ops import extension
+from tests import common
+from tests.toolchain.remote import ASAN, build, kernels_in, require
+
+pytestmark = [
+    pytest.mark.toolchain,
+    pytest.mark.skipif(platform.machine() != "x86_64", reason="these builds start from x86-64"),
+]
+
+
+@pytest.fixture(scope="module", params=["asan", "sixteen_lanes", "neon", "without_avx"])
+def command(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    if request.param == "asan":
+        return [build(folder, f"-Og {ASAN}", CEPFAST_SOLE_KERNELS="32;-mavx2;-mfma")]
+    if request.param == "sixteen_lanes":  # AVX-512's code, without its instructions
+        return [build(folder, "-Og", CEPFAST_SOLE_KERNELS="64;-mavx2;-mfma")]
+    if request.param == "neon":
+        require("aarch64-linux-gnu-g++", "qemu-aarch64")
+        cross = {"CMAKE_SYSTEM_NAME": "Linux", "CMAKE_SYSTEM_PROCESSOR": "aarch64"}
+        driver = build(folder, "-O2 -static", CMAKE_CXX_COMPILER="aarch64-linux-gnu-g++", **cross)
+        return ["qemu-aarch64", driver]
+    require("qemu-x86_64")
+    script = Path(__file__).with_name("extension_driver.py")
+    return ["qemu-x86_64", "-cpu", "Nehalem", sys.executable, script, extension.load().__file__]
+
+
+@common.each_kernel
+def test_native_equals_reference(command, kernel):
+    with kernels_in(*command):
+        for dtype in (torch.complex64, common.WIDE):
+            for size in [(1, 1), (3, 7), (13, 50), (16, 64), (35, 133)]:
+                batch = 19 if size[0] < 20 else 3
+                common.check_forward(kernel, *size, batch=batch, dtype=dtype, iterations=3)
+                if kernel in common.DIFFERENTIABLE:
+                    common.check_backward(kernel, *size, batch=batch, dtype=dtype)
+
+
+@common.each_kernel
+def test_every_team_gives_the_same_bits(command, kernel):
+    method = common.precoder(kernel, 3)
+    with kernels_in(*command):
+        for size in [(3, 7), (21, 50)]:
+            s, H = common.problem(37, *size, torch.complex64)
+            s.requires_grad_(kernel in common.DIFFERENTIABLE)
+            for channel in (H, H[0].expand_as(H)):
+                together, alone = method(s, channel)[20], method(s[20], channel[20])
+                assert torch.equal(together, alone)
+                if s.requires_grad:
+                    found = [torch.autograd.grad(x.real.sum(), s)[0] for x in (together, alone)]
+                    assert torch.equal(*found)
