@@ -17,7 +17,7 @@ class BlockTeam : public TeamBase<T> {
 
  public:
   using Base::job;
-  static constexpr int kMostThreads = 256;
+  static constexpr int kMostThreads = 256, kLeastBlocks = 2;
 
   template <class Value, Axis axis>
   using Vector = Span<Value, axis>;
@@ -166,7 +166,9 @@ class BlockTeam : public TeamBase<T> {
     for (int i = threadIdx.x; i < length; i += blockDim.x) f(i);
   }
 
-  CEPFAST_INLINE C scaled(int u, int n) const { return factors_[u] * this->channel_entry(u, n); }
+  CEPFAST_INLINE C scaled(int u, int n) const {
+    return factors_[u] * *reinterpret_cast<const C*>(this->channel_.at(job, u, n));
+  }
 
   CEPFAST_INLINE C at(int u, int n) const { return resident ? a_[u * stride_ + n] : scaled(u, n); }
 

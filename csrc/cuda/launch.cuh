@@ -28,7 +28,7 @@ struct Device {
 void check(cudaError_t error);
 
 template <class Team, class Solver>
-__global__ void __launch_bounds__(Team::kMostThreads)
+__global__ void __launch_bounds__(Team::kMostThreads, Team::kLeastBlocks)
     solve(const __grid_constant__ Job job, const Memory memory, char* const workspace) {
   extern __shared__ __align__(16) char shared_memory[];
   const auto place = [&](size_t offset) {

@@ -31,6 +31,14 @@ CEPFAST_INLINE float inverse_root(float a) { return rsqrtf(a); }
 CEPFAST_INLINE double inverse_root(double a) { return rsqrt(a); }
 CEPFAST_INLINE bool any(bool condition) { return condition; }
 
+// A value that the compiler cannot move out of a loop.
+CEPFAST_INLINE int64_t opaque(int64_t a) {
+#ifdef __CUDA_ARCH__
+  asm volatile("" : "+l"(a));
+#endif
+  return a;
+}
+
 // For a non-negative number: its exponent alone.
 CEPFAST_INLINE float floor_power_of_two(float a) {
   return __int_as_float(__float_as_int(a) & 0x7f800000);

@@ -48,10 +48,6 @@ class TeamBase {
 
   CEPFAST_INLINE int count(Axis axis) const { return axis == kUsers ? job.users : job.antennas; }
 
-  CEPFAST_INLINE C channel_entry(int u, int n) const {
-    return *reinterpret_cast<const C*>(channel_.at(job, u, n));
-  }
-
   template <class Value>
   CEPFAST_INLINE Value& entry(Operand operand, int i) const {
     return reinterpret_cast<Value*>(

@@ -22,6 +22,7 @@ class WarpTeam : public TeamBase<T> {
   using Base::job;
   static constexpr int kMostUsers = 2 * kRows, kMostAntennas = kOwned * kWarp;
   static constexpr int kMostThreads = kWarp;
+  static constexpr int kLeastBlocks = sizeof(T) == 4 ? 12 : 8;  // per SM: it bounds the registers
 
   template <class Value, Axis axis>
   struct Vector {
@@ -222,6 +223,10 @@ class WarpTeam : public TeamBase<T> {
   // Each half of the warp reads 16 adjacent entries of a row at a time. Returns |A|_F^2.
   CEPFAST_INLINE T read_rows() {
     const T own_factor = user() < job.users ? this->channel_.factor(job, user()) : 0;
+    // Offsets that do not change between problems would otherwise be kept in 64 registers.
+    const int64_t row = opaque(job.arrays[kChannel].row),
+                  column = opaque(job.arrays[kChannel].column);
+    const C* const entries = reinterpret_cast<const C*>(this->channel_.data);
     T squares = 0;
     CEPFAST_UNROLL
     for (int i = 0; i < kRows; ++i) {
@@ -230,7 +235,8 @@ class WarpTeam : public TeamBase<T> {
       CEPFAST_UNROLL
       for (int j = 0; j < 2 * kOwned; ++j) {
         const int n = owned(kAntennas, j % kOwned) ^ (j / kOwned * kHalf);
-        a_[i][j] = u < job.users && n < job.antennas ? factor * this->channel_entry(u, n) : C{0, 0};
+        a_[i][j] =
+            u < job.users && n < job.antennas ? factor * entries[u * row + n * column] : C{0, 0};
         squares += norm(a_[i][j]);
       }
     }

@@ -24,6 +24,7 @@ template <class T>
 CEPFAST_INLINE T* locate(const Job& job, Operand operand, int64_t problem) {
   const Array& array = job.arrays[operand];
   int64_t offset = 0;
+  CEPFAST_NO_UNROLL
   for (int axis = job.axes - 1; axis > 0; --axis) {
     offset += problem % job.extent[axis] * array.batch[axis];
     problem /= job.extent[axis];
@@ -77,8 +78,10 @@ struct Channel {
   static constexpr double kShrink = 0x1p-22;
   CEPFAST_INLINE double size(const Job& job, int first, int step) const {
     double sum = 0;
+    CEPFAST_NO_UNROLL
     for (int u = 0; u < job.users; ++u) {
       const double scale = lesser<double>(DBL_MAX, row_scale(job, u));
+      CEPFAST_NO_UNROLL
       for (int n = first; n < job.antennas; n += step) {
         const double re = at(job, u, n)[0], im = at(job, u, n)[1];
         const double entry = magnitude(re) * kShrink + magnitude(im) * kShrink;
@@ -93,6 +96,7 @@ struct Channel {
   // changes no rounding. `total_size` sums `size` over the team.
   template <class Load, class TotalSize>
   CEPFAST_INLINE T equilibrate(const Job& job, Load load, TotalSize total_size) {
+    CEPFAST_NO_UNROLL
     for (bool again = false;; again = true) {
       const T energy = load();
       if (again || (energy > T(0x1p-12) && energy < T(0x1p16))) return energy;

@@ -1,7 +1,7 @@
 """The unchanged .cu files, executed on the CPU: plain, under ASan with UBSan, and under TSan."""
 
-import bisect
 import functools
+import itertools
 import platform
 import shutil
 
@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import cepfast
+from bench import cuda_resources
 from cepfast.ops.launch import Method, mui_and_gradient
 from tests import common
 from tests.common import DIFFERENTIABLE, WIDE, each_dtype, each_kernel
@@ -20,7 +21,7 @@ pytestmark = [
 ]
 
 FLAGS = {"plain": "-O1", "asan": f"-Og {ASAN}", "tsan": f"-Og {TSAN}"}
-SMALL_GPU = {"EMULATED_SHARED_BYTES": "6000"}  # so that every variant is reached at a small size
+SMALL_GPU = {"EMULATED_SHARED_BYTES": "16000"}  # so that every variant is reached at a small size
 
 # Each bug is a change to a copy of the sources, switched on by the environment.
 BUGS = {
@@ -86,24 +87,21 @@ def test_both_sides_of_each_memory_threshold(driver, kernel, dtype):
                 x.backward(x.detach())
             return remote.shared_bytes
 
+        def drops(sizes, backward):
+            """Shared memory grows with the antennas, except at a threshold."""
+            used = [(n, use(n, backward)) for n in sizes]
+            return [
+                (n, m) for (n, before), (m, after) in itertools.pairwise(used) if after < before
+            ]
+
         for backward in (False, True) if kernel in DIFFERENTIABLE else (False,):
-            # Shared memory grows with the antennas, except at a threshold.
-            start, thresholds = 65, []
-            while (first := use(start, backward)) < use(start + 3, backward):
-                slope = (use(start + 4, backward) - first) / 4
-                start += bisect.bisect(
-                    range(start, start + int((6000 - first) / slope) + 8),
-                    False,
-                    key=lambda n, a=start, b=first, c=slope, d=backward: (
-                        use(n, d) < b + c * (n - a - 4)
-                    ),
-                )
-                thresholds.append(start)
+            coarse = drops(range(65, 7000 // dtype.itemsize, 16), backward)
             assert remote.workspace_bytes > 0
-            assert thresholds or dtype == WIDE
-            for antennas in (n - i for n in thresholds or [66] for i in (0, 1)):
-                compare = common.check_backward if backward else common.check_forward
-                compare(kernel, users, antennas, dtype=dtype, iterations=3)
+            assert len(coarse) >= 2
+            for low, high in coarse:
+                for antennas in drops(range(low, high + 1), backward)[0]:
+                    compare = common.check_backward if backward else common.check_forward
+                    compare(kernel, users, antennas, dtype=dtype, iterations=3)
 
 
 @pytest.mark.parametrize("kind", ["asan", "tsan"])
@@ -199,3 +197,21 @@ def test_the_checks_catch_a_planted_bug(driver, bug, kind, antennas, report):
         pytest.raises(DriverDiedError, match=report),
     ):
         check("cepnet", 4, antennas)
+
+
+def test_shared_memory_at_the_papers_size_is_as_documented(driver):
+    s, H = common.paper_problems(1)
+    found = {}
+    with kernels_in(driver("plain")) as remote:
+        for name, method in {
+            "CEPNet": "cepnet",
+            "RMO-CG": "rmo_cg",
+            "ADMM": "admm",
+            "Sequential GD": "sequential_gd",
+        }.items():
+            x = cepfast.precode(s.requires_grad_(method in ("cepnet", "rmo_cg")), H, method)
+            found[name] = remote.shared_bytes
+            if x.requires_grad:
+                x.backward(x.detach())
+                found[f"{name} backward"] = remote.shared_bytes
+    assert found == {name: shared for name, (_, shared) in cuda_resources.KERNELS.items()}

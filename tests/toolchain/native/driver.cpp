@@ -4,7 +4,7 @@
 // Each array gets an allocation of exactly its size, so that AddressSanitizer sees every overrun.
 #include <cstdio>
 #include <cstdlib>
-#include <exception>
+#include <stdexcept>
 #include <vector>
 
 #include "describe.h"
@@ -82,7 +82,8 @@ Reply run(const Job& job) {
       emulation::last_launch.stream != static_cast<void*>(&stream)) {
     throw std::runtime_error("the launch missed its device or its stream");
   }
-  return {{}, static_cast<int64_t>(emulation::last_launch.dynamicSmemBytes),
+  return {{},
+          static_cast<int64_t>(emulation::last_launch.dynamicSmemBytes),
           static_cast<int64_t>(workspace.size())};
 }
 #else

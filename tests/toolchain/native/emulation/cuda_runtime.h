@@ -12,7 +12,8 @@
 #define __device__
 #define __host__
 #define __grid_constant__
-#define __forceinline__ inline
+// GCC's ThreadSanitizer does not see a struct that is read as the argument of a real call.
+#define __forceinline__ inline __attribute__((always_inline))
 #define __launch_bounds__(...)
 #define __align__(bytes) __attribute__((aligned(bytes)))
 #define __shared__ thread_local  // all fibers are on one thread

@@ -111,7 +111,8 @@ void yield(bool within_warp) {
     std::fprintf(stderr, "deadlock: the threads of a block wait at different barriers\n");
     std::abort();
   }
-  int next = within_warp ? current / kWarp * kWarp + (current + 1) % kWarp : (current + 1) % threads;
+  int next =
+      within_warp ? current / kWarp * kWarp + (current + 1) % kWarp : (current + 1) % threads;
   while (fibers[next].done) next = (next + 1) % threads;
   switch_to(next);
 }
@@ -144,7 +145,8 @@ void create(Fiber& fiber) {
   char* stack = static_cast<char*>(std::calloc(kStackBytes, 1));
   void** top = reinterpret_cast<void**>(stack + kStackBytes) - 2;
   *top = reinterpret_cast<void*>(fiber_main);
-  fiber = {top - 6, __tsan_create_fiber ? __tsan_create_fiber(0) : nullptr, stack, kStackBytes, false};
+  fiber = {top - 6, __tsan_create_fiber ? __tsan_create_fiber(0) : nullptr, stack, kStackBytes,
+           false};
 }
 
 void run_block(unsigned index, size_t shared_bytes) {
