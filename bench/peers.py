@@ -1,0 +1,84 @@
+"""What cepfast is timed against: each as a careful user would write it, with no checks or guards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def eager_cepnet(s: Tensor, H: Tensor, w_alpha: Tensor, w_beta: Tensor) -> Tensor:
+    """Complex arithmetic. It conjugates vectors and never H, and scales x only once."""
+    users, antennas = H.shape[-2:]
+    energy = torch.linalg.vector_norm(torch.view_as_real(H), dim=(-3, -2, -1), keepdim=True) ** 2
+    steps = 128 * users / energy[..., 0] * w_alpha.view(-1, 1, 1, 1)
+    s = s[:, None] * antennas**0.5
+    x = (s.conj() @ H).conj().sgn()
+    g = d = norm = x
+
+    def project(v: Tensor) -> Tensor:
+        return v - (v * x.conj()).real * x
+
+    for k, step in enumerate(steps):
+        g, g_old = project(((x @ H.mT - s).conj() @ H).conj()), g
+        if k:
+            change = (g.conj() * (g - project(g_old))).real.sum(-1, keepdim=True)
+            d = w_beta[k - 1] * change / norm * project(d) - g
+        else:
+            d = -g
+        norm = (g.conj() * g).real.sum(-1, keepdim=True)
+        x = (x + step * d).sgn()
+    return x[:, 0] / antennas**0.5
+
+
+def _real_cepnet(s: Tensor, H: Tensor, w_alpha: Tensor, w_beta: Tensor) -> Tensor:
+    """Real arithmetic in tangent coordinates, for torch.compile, which cannot fuse complex."""
+    (Hr, Hi), (users, antennas) = H.unbind(), H.shape[-2:]
+    sr, si = (s * antennas**0.5).unbind(-1)
+    scale = 128 * users / (Hr.square() + Hi.square()).sum((1, 2))[:, None]
+
+    def adjoint(re: Tensor, im: Tensor) -> tuple[Tensor, Tensor]:
+        re, im = re[..., None], im[..., None]
+        return (Hr * re + Hi * im).sum(1), (Hr * im - Hi * re).sum(1)
+
+    xr, xi = adjoint(sr, si)
+    q = (xr.square() + xi.square()).rsqrt()
+    xr, xi = xr * q, xi * q
+    g = d = q
+    for k in range(len(w_alpha)):
+        re, im = xr[:, None], xi[:, None]
+        yr, yi = adjoint((Hr * re - Hi * im).sum(2) - sr, (Hr * im + Hi * re).sum(2) - si)
+        g, g_old = yi * xr - yr * xi, g
+        if k:
+            beta = (g * (g - q * g_old)).sum(1, True) / g_old.square().sum(1, True)
+            d = w_beta[k - 1] * beta * q * d - g
+        else:
+            d = -g
+        t = scale * w_alpha[k] * d
+        q = (1 + t.square()).rsqrt()
+        xr, xi = (xr - t * xi) * q, (xi + t * xr) * q
+    return torch.stack([xr, xi], -1) / antennas**0.5
+
+
+def compiled_cepnet(s: Tensor, H: Tensor, w_alpha: Tensor, w_beta: Tensor) -> Callable[[], Tensor]:
+    """Neither the compilation nor the split of H into planes is timed."""
+    compiled = torch.compile(_real_cepnet, fullgraph=True, dynamic=False)
+    arguments = (torch.view_as_real(s), torch.stack([H.real, H.imag]), w_alpha, w_beta)
+    return lambda: torch.view_as_complex(compiled(*arguments))
+
+
+def pymanopt_cg(s: Tensor, H: Tensor) -> Callable[[], Any]:
+    """20 iterations of its conjugate gradient on the first problem."""
+    import pymanopt
+
+    target, A = s[0].numpy().astype(complex), H[0].numpy().astype(complex) / H.shape[-1] ** 0.5
+    adjoint, circle = A.conj().T, pymanopt.manifolds.ComplexCircle(H.shape[-1])
+    numpy = pymanopt.function.numpy(circle)
+    problem = pymanopt.Problem(
+        circle,
+        numpy(lambda x: np.linalg.norm(A @ x - target) ** 2),
+        euclidean_gradient=numpy(lambda x: 2 * adjoint @ (A @ x - target)),
+    )
+    optimizer = pymanopt.optimizers.ConjugateGradient(verbosity=0, max_iterations=20)
+    return lambda: optimizer.run(problem, initial_point=np.exp(1j * np.angle(adjoint @ target)))
