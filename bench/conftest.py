@@ -2,18 +2,17 @@ from pathlib import Path
 
 import pytest
 
-from bench import report
+from bench.report import Report
 
-_timings = {}
+_reports = {}
 
 
 @pytest.fixture
-def timings():
-    return _timings
+def report(device):
+    return _reports.setdefault(device, Report(device))
 
 
 def pytest_terminal_summary(terminalreporter):
-    for device in dict.fromkeys(case.device for case in _timings):
-        text = report.write(Path("results"), _timings, device)
+    for device, report in _reports.items():
         terminalreporter.write_sep("=", f"latency report, also in results/latency-{device}.md")
-        terminalreporter.write_line(text)
+        terminalreporter.write_line(report.write(Path("results")))

@@ -3,33 +3,12 @@
 import contextlib
 import ctypes
 import re
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-
-
-class Case(NamedTuple):
-    """``threads`` is 0 for torch's default; ``gradient`` is "", "weights" or "weights and H"."""
-
-    method: str
-    batch: int = 4000
-    size: tuple[int, int] = (16, 64)
-    shared: bool = False
-    threads: int = 0
-    gradient: str = ""
-    device: str = "cpu"
-
-    def __str__(self) -> str:
-        parts = (
-            self.method,
-            f"{self.batch}x{self.size[0]}x{self.size[1]}",
-            "shared" * self.shared,
-            f"{self.threads}threads" * bool(self.threads),
-            self.gradient,
-        )
-        return "-".join(filter(None, parts))
 
 
 class Timing(NamedTuple):
@@ -40,6 +19,12 @@ class Timing(NamedTuple):
     p99: float
     peak_bytes: int | None
     mui_db: float | None
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
 
 
 def peak_bytes(call: Callable[[], Any], device: str) -> int | None:

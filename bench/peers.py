@@ -1,4 +1,4 @@
-"""What cepfast is timed against: each as a careful user would write it, with no checks or guards."""
+"""What cepfast is timed against, each as a careful user would write it, with no checks."""
 
 from collections.abc import Callable
 from typing import Any

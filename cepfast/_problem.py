@@ -41,7 +41,7 @@ def checked(
     if type(gain) is float or not (isinstance(gain, Tensor) or _is_array(gain)):
         scale, gain = amplitude / positive_number("gain", gain), None
 
-    # A lone problem takes 6 µs to solve, so the everyday arguments skip the general conversion.
+    # The everyday arguments skip the general conversion, which takes longer than a few problems.
     numpy = gain is x0 is None and type(s) is type(H) is np.ndarray
     if numpy and s.dtype is H.dtype and s.dtype.kind == "c":
         s, H = as_tensor("s", s), as_tensor("H", H)

@@ -9,7 +9,6 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-
 # If gloo's own thread is left to free the last tensor while Python exits, the process aborts.
 _recent: deque[Any] = deque(maxlen=4)
 

@@ -8,7 +8,7 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
-# -O3 unrolls and versions every short loop over SIMD vectors: twice the build time, and no faster.
+# The kernels are vectorised and unrolled by hand; -O3 builds for longer and measures no faster.
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 
 set(csrc ${CMAKE_CURRENT_LIST_DIR}/../csrc)

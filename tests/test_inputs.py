@@ -252,3 +252,20 @@ def test_ordinary_calls_do_not_warn(method):
 def test_angles_passed_as_x0_warn():
     with pytest.warns(UserWarning, match=r"exp\(1j \* x0\)"):
         cepfast.precode(*problem(1, 2, 8), x0=np.linspace(-3, 3, 8))
+
+
+@common.each_kernel
+@common.each_dtype
+def test_the_shortcut_for_a_lone_problem_changes_nothing(monkeypatch, kernel, dtype):
+    s, H = problem(2, 5, 21, dtype)
+    method, options = common.precoder(kernel), {"gain": 0.7, "power": 1.9}
+    with monkeypatch.context() as patch:
+        patch.setattr("cepfast._precoders.base.checked", None)
+        x = method(s, H.mT.contiguous().mT, **options)
+    monkeypatch.setattr("cepfast.ops.shortcut.shape_of_x", lambda *_: None)
+    assert torch.equal(x, method(s, H, **options))
+    monkeypatch.undo()
+    with pytest.warns(UserWarning, match="out of reach"):
+        method(100 * s, H)
+    with pytest.raises(ValueError, match="H has NaN"):
+        method(s, H / 0)

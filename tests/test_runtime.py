@@ -105,7 +105,8 @@ def test_first_use_may_be_under_compile_or_inference_mode():
     start = "import torch, cepfast\ns, H = torch.ones(2, 16) + 0j, torch.randn(16, 64) + 1j\n"
     done = python(
         start + "call = lambda s, H: cepfast.precode(s, H, 'cepnet')\n"
-        "with torch.inference_mode(): x = torch.compile(call, fullgraph=True, backend='eager')(s, H)\n"
+        "compiled = torch.compile(call, fullgraph=True, backend='eager')\n"
+        "with torch.inference_mode(): x = compiled(s, H)\n"
         "call(s.requires_grad_(), H).real.sum().backward()\n"
         "print(torch.equal(x, call(s, H)), bool(s.grad.any()))"
     )
@@ -116,9 +117,7 @@ def test_an_environment_variable_forces_the_instruction_set():
     code = "import cepfast, json; print(json.dumps(cepfast.info()))"
     narrowest = cepfast.info()["instruction_sets"][-1]
     assert json.loads(python(code, CEPFAST_ISA=narrowest).stdout)["instruction_set"] == narrowest
-    assert (
-        f"CEPFAST_ISA is 'mmx', but this processor runs" in python(code, CEPFAST_ISA="mmx").stderr
-    )
+    assert "CEPFAST_ISA is 'mmx', but this processor runs" in python(code, CEPFAST_ISA="mmx").stderr
 
 
 @pytest.mark.parametrize("fault", ["missing", "does not load", "stale"])

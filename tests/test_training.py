@@ -89,7 +89,10 @@ def test_a_released_checkpoint_resumes(tmp_path, recipe):
     path = shutil.copy(FIXTURES / f"checkpoint-{recipe}-v1.json", tmp_path)
     stored = json.loads((FIXTURES / f"checkpoint-{recipe}-v1.json").read_text())["state"]
     options = {"recipe": recipe, "checkpoint": path, **SMALL}
-    assert weights(cepfast.train(epochs=2, **options)) == sum(stored["best_weights"], [])
+    assert weights(cepfast.train(epochs=2, **options)) == [
+        *stored["best_weights"][0],
+        *stored["best_weights"][1],
+    ]
     history = cepfast.train(epochs=3, **options).history["validation_db"]
     assert history[:2] == stored["history"]["validation_db"]
     whole = cepfast.train(recipe=recipe, epochs=3, **SMALL).history["validation_db"]

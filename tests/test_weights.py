@@ -100,7 +100,18 @@ def test_copies_keep_weights_and_settings():
         table([row[::-1] for row in ROWS]).replace("e-05", "E-05").replace(",0,", ",FALSE,"),
         table(ROWS[1:]),
     ],
-    ids="bom utf16 decimal-comma sep quoted padded title sorted columns headless".split(),
+    ids=[
+        "bom",
+        "utf16",
+        "decimal-comma",
+        "sep",
+        "quoted",
+        "padded",
+        "title",
+        "sorted",
+        "columns",
+        "headless",
+    ],
 )
 def test_a_csv_saved_again_by_a_spreadsheet(tmp_path, content):
     assert_is_the_fixture(load(tmp_path, content))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cepfast._limits import MAX_PHASE_BITS, whole_number
 from cepfast._problem import Problem, checked
-from cepfast.ops import library, routing
+from cepfast.ops import library, routing, shortcut
 from cepfast.ops.launch import Method, Solver
 from cepfast.reference import scaling
 from cepfast.reference.sequential import sequential
@@ -21,6 +21,7 @@ Weights = tuple[Tensor, Tensor] | tuple[None, None]
 class Precoder(torch.nn.Module):
     """A subclass names its kernel in ``_solver`` and gives the kernel's twin in ``_reference``."""
 
+    _native_names: ClassVar[tuple[str, ...]] = ("auto", "native")  # back ends that mean its kernel
     _native_backward: ClassVar[bool] = False
 
     def forward(
@@ -35,9 +36,19 @@ class Precoder(torch.nn.Module):
         backend: str = "auto",
     ) -> Any:
         """Find the transmit vectors. The arguments are those of :func:`cepfast.precode`."""
+        weights = None
+        if x0 is phase_bits is None and backend in self._native_names:
+            shape = shortcut.shape_of_x(s, H, gain, power)
+            if shape is not None:
+                weights = w_alpha, w_beta = self._weights(s, shape[-1])
+                solver = self._solver(weights)
+                x = shortcut.solve(s, H, gain, power, shape, solver, w_alpha, w_beta)
+                if x is not None:
+                    return x
+
         problem = checked(s, H, gain, power, x0)
         native = routing.has_kernels(backend, problem.s)
-        weights = self._weights(problem)
+        weights = weights or self._weights(problem.s, problem.shape[-1])
         differentiate = library.differentiating(problem, *weights)
         if phase_bits is None:
             return problem.returned(self._solve(problem, weights, backend, native, differentiate))
@@ -65,7 +76,7 @@ class Precoder(torch.nn.Module):
         task = scaling.scaled(problem)
         return scaling.finished(problem, task, self._reference(task, weights))
 
-    def _weights(self, problem: Problem) -> Weights:
+    def _weights(self, s: Tensor, antennas: int) -> Weights:
         return None, None
 
     def _solver(self, weights: Weights) -> Solver:

@@ -10,7 +10,6 @@ from cepfast import _weights
 from cepfast._diagnosis import can_inspect, check_weights, warn
 from cepfast._limits import MAX_UNITS, whole_number
 from cepfast._precoders.base import Precoder, Weights
-from cepfast._problem import Problem
 from cepfast.ops.launch import Method, Solver
 from cepfast.reference.conjugate_gradient import cepnet, normalizing_scale
 from cepfast.reference.scaling import Scaled
@@ -83,10 +82,10 @@ class CEPNet(Precoder):
         """Frozen weights for 16 users and 64 antennas: ``"multipath"`` or ``"rayleigh"``."""
         return cls.load(_weights.shipped(name)).requires_grad_(False)
 
-    def _weights(self, problem: Problem) -> Weights:
-        s, size = problem.s, self.trained_for
-        if size and (size["antennas"] != problem.shape[-1] or size["users"] != s.shape[-1]):
-            _warn_if_far(size, s.shape[-1], problem.shape[-1])
+    def _weights(self, s: Tensor, antennas: int) -> Weights:
+        size = self.trained_for
+        if size and (size["antennas"] != antennas or size["users"] != s.shape[-1]):
+            _warn_if_far(size, s.shape[-1], antennas)
         # A module's attributes take over 1 µs each; only a parametrized weight needs that way.
         w_alpha, w_beta = self._parameters.get("w_alpha"), self._parameters.get("w_beta")
         if w_alpha is None or w_beta is None:

@@ -127,6 +127,7 @@ class CrossEntropy(Precoder):
     """
 
     __module__ = "cepfast"
+    _native_names = ()
 
     def __init__(
         self,

@@ -67,7 +67,9 @@ def precode(
         >>> cepfast.precode(s, H).shape
         torch.Size([1000, 64])
     """
-    precoder = precoder_for(method)
+    # Our own precoders have no hooks, and a module's call would spend 2 µs to find that out.
+    named = METHODS.get(method) if type(method) is str else None
+    precoder = precoder_for(method) if named is None else named.forward
     if method == "cepnet" and getattr(H, "is_cuda", False) and not torch.compiler.is_compiling():
         # Copying the weights to the GPU in every call would wait for it, and spoil a CUDA graph.
         if H.device not in _cepnet_on:

@@ -71,9 +71,11 @@ class LaneTeam : public TeamBase<V> {
     sum(this->length_[kAntennas], sums, f);
   }
 
-  CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r) {
+  CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r,
+                               const Span<C, kUsers>* s = nullptr) {
     this->prefetcher_.advance();
-    product_along_problems<false, false>(rows_, stride_, x.data, job.antennas, job.users, r.data);
+    product_along_problems<false, false>(rows_, stride_, x.data, job.antennas, job.users, r.data,
+                                         s ? s->data : nullptr);
   }
 
   CEPFAST_INLINE int multiply_from(int u, Span<C, kAntennas> x, Span<C, kUsers> r) const {

@@ -38,6 +38,7 @@ __attribute__((noinline)) ScalarOf<V> load_channel(const Job& job, Channel<Scala
                                                    int vector_stride) {
   const int antennas = job.antennas;
   const int64_t step = job.arrays[kChannel].column;
+  const int adjacent = step == 1 ? antennas : 0;
   const auto load = [&] {
     V energy{};
     for (int u = 0; u < job.users; ++u) {
@@ -45,11 +46,15 @@ __attribute__((noinline)) ScalarOf<V> load_channel(const Job& job, Channel<Scala
       const auto* row = channel.at(job, u, 0);
       Complex<V>* to = out + u * row_stride;
       Complex<V> squares{};
-      for (int n = 0; n < antennas; n += kLanes<V>, to += vector_stride) {
-        const Complex<V> a = factor * read_vector<V>(row, step, n, antennas);
+      const auto keep = [&](Complex<V> entries) __attribute__((always_inline)) {
+        const Complex<V> a = factor * entries;
         squares = {mul_add(a.re, a.re, squares.re), mul_add(a.im, a.im, squares.im)};
         *to = a;
-      }
+        to += vector_stride;
+      };
+      int n = 0;
+      for (; n + kLanes<V> <= adjacent; n += kLanes<V>) keep(load_pairs<V>(row + 2 * n));
+      for (; n < antennas; n += kLanes<V>) keep(read_vector<V>(row, step, n, antennas));
       energy += squares.re + squares.im;
     }
     return lane_sum(energy)[0];

@@ -28,18 +28,19 @@ typedef int64_t DoubleBits __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
 template <class V>
 constexpr int kLanes = sizeof(V) / sizeof(V{}[0]);
 
-// Square roots and quotients are the exact ones: the estimates differ between CPU vendors.
 #if CEPFAST_VECTOR_BYTES == 64 && defined(__AVX512F__)
 CEPFAST_INLINE Floats mul_add(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
 CEPFAST_INLINE Doubles mul_add(Doubles a, Doubles b, Doubles c) { return _mm512_fmadd_pd(a, b, c); }
 CEPFAST_INLINE Floats root(Floats a) { return _mm512_maskz_sqrt_ps(0xffff, a); }
 CEPFAST_INLINE Doubles root(Doubles a) { return _mm512_maskz_sqrt_pd(0xff, a); }
+#define CEPFAST_ESTIMATE_INVERSE_ROOT(a) _mm512_maskz_rsqrt14_ps(0xffff, a)
 #define CEPFAST_VECTOR_REGISTER "+v"
 #elif CEPFAST_VECTOR_BYTES == 32 && defined(__FMA__)
 CEPFAST_INLINE Floats mul_add(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
 CEPFAST_INLINE Doubles mul_add(Doubles a, Doubles b, Doubles c) { return _mm256_fmadd_pd(a, b, c); }
 CEPFAST_INLINE Floats root(Floats a) { return _mm256_sqrt_ps(a); }
 CEPFAST_INLINE Doubles root(Doubles a) { return _mm256_sqrt_pd(a); }
+#define CEPFAST_ESTIMATE_INVERSE_ROOT(a) _mm256_rsqrt_ps(a)
 #define CEPFAST_VECTOR_REGISTER "+x"
 #elif CEPFAST_VECTOR_BYTES == 16 && defined(__aarch64__)
 CEPFAST_INLINE Floats mul_add(Floats a, Floats b, Floats c) { return vfmaq_f32(c, a, b); }
@@ -65,6 +66,19 @@ template <class V>
 CEPFAST_INLINE V inverse_root(V a) {
   return 1 / root(a);
 }
+
+// The same to a few roundings, for a normal number, without waiting for the divider.
+template <class V>
+CEPFAST_INLINE V quick_inverse_root(V a) {
+  return inverse_root(a);
+}
+
+#ifdef CEPFAST_ESTIMATE_INVERSE_ROOT
+CEPFAST_INLINE Floats quick_inverse_root(Floats a) {
+  const Floats guess = CEPFAST_ESTIMATE_INVERSE_ROOT(a);
+  return mul_add(mul_add(-(a * guess), guess, 1 - Floats{}), 0.5f * guess, guess);
+}
+#endif
 
 // Stops the compiler from loading a value again for each instruction that uses it.
 template <class V>

@@ -2,6 +2,7 @@
 //
 // An output is the sum of `splits` chains of multiply-adds, chain c running over the inputs c,
 // c + splits, ... The count depends on the shape alone, so every team rounds the same way.
+// Where there is a vector `less`, chain 0 starts from minus that.
 #pragma once
 
 #include "solvers/numbers.h"
@@ -67,11 +68,15 @@ CEPFAST_INLINE void for_panels(int outputs, F f) {
 // the pair of scalars at `scalars(i)` and one vector later.
 template <bool conjugate, int width, int splits, class V, class Scalars>
 CEPFAST_INLINE void output_panel(const Complex<V>* matrix, int64_t stride, Scalars scalars,
-                                 int inputs, Complex<V>* out) {
+                                 int inputs, const Complex<V>* less, Complex<V>* out) {
   constexpr int group = splits > 2 ? splits : 2;
   Complex<V> sums[splits][width];
   CEPFAST_UNROLL
   for (int i = 0; i < splits * width; ++i) sums[i / width][i % width] = {V{}, V{}};
+  if (less) {
+    CEPFAST_UNROLL
+    for (int b = 0; b < width; ++b) sums[0][b] = {-less[b].re, -less[b].im};
+  }
   const auto add_input = [&](const ScalarOf<V>* input, int chain) __attribute__((always_inline)) {
     const Complex<V> x{splat<V>(input[0]), splat<V>(input[kLanes<V>])};
     CEPFAST_UNROLL
@@ -99,15 +104,19 @@ CEPFAST_INLINE void output_panel(const Complex<V>* matrix, int64_t stride, Scala
 template <bool conjugate, class V, class Scalars>
 __attribute__((noinline)) void product_along_outputs(const Complex<V>* matrix, int64_t stride,
                                                      Scalars scalars, int inputs, int outputs,
-                                                     Complex<V>* out) {
+                                                     Complex<V>* out,
+                                                     const Complex<V>* less = nullptr) {
   const int splits = splits_for<V>(outputs);
   for_panels(vectors_for<V>(outputs), [&](int first, auto panel) __attribute__((always_inline)) {
     constexpr int width = decltype(panel)::value;
     constexpr int chains = width == 1 && kLanes<V> >= 4 ? 4 : width <= kWidestPanel / 2 ? 2 : 1;
+    const Complex<V>* start = !conjugate && less ? less + first : nullptr;
     if (chains == splits) {
-      output_panel<conjugate, width, chains>(matrix + first, stride, scalars, inputs, out + first);
+      output_panel<conjugate, width, chains>(matrix + first, stride, scalars, inputs, start,
+                                             out + first);
     } else if constexpr (width > kWidestPanel / 2 - 1) {
-      output_panel<conjugate, width, 1>(matrix + first, stride, scalars, inputs, out + first);
+      output_panel<conjugate, width, 1>(matrix + first, stride, scalars, inputs, start,
+                                        out + first);
     }
   });
 }
@@ -117,7 +126,8 @@ __attribute__((noinline)) void product_along_outputs(const Complex<V>* matrix, i
 template <bool conjugate, bool by_input, class V, class Entry>
 __attribute__((noinline)) void product_along_problems(const Complex<Entry>* matrix, int64_t stride,
                                                       const Complex<V>* in, int inputs, int outputs,
-                                                      Complex<V>* out) {
+                                                      Complex<V>* out,
+                                                      const Complex<V>* less = nullptr) {
   const int splits = splits_for<V>(outputs);
   const int64_t input_step = by_input ? stride : 1, output_step = by_input ? 1 : stride;
   for_panels(outputs, [&](int first, auto panel) __attribute__((always_inline)) {
@@ -126,6 +136,10 @@ __attribute__((noinline)) void product_along_problems(const Complex<Entry>* matr
       Complex<V> sums[width];
       CEPFAST_UNROLL
       for (int b = 0; b < width; ++b) sums[b] = {V{}, V{}};
+      if (!conjugate && less && !chain) {
+        CEPFAST_UNROLL
+        for (int b = 0; b < width; ++b) sums[b] = {-less[first + b].re, -less[first + b].im};
+      }
       const Complex<Entry>* entries = matrix + first * output_step + chain * input_step;
       for (int i = chain; i < inputs; i += splits, entries += splits * input_step) {
         const Complex<V> x{in_register(in[i].re), in_register(in[i].im)};

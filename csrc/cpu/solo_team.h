@@ -57,10 +57,11 @@ class SoloTeam : public TeamBase<V> {
     sum(this->length_[kAntennas], sums, f);
   }
 
-  CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r) {
+  CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r,
+                               const Span<C, kUsers>* s = nullptr) {
     this->prefetcher_.advance();
     product_along_outputs<false>(columns_, column_stride_, Entries{x.data}, job.antennas, job.users,
-                                 r.data);
+                                 r.data, s ? s->data : nullptr);
   }
 
   CEPFAST_INLINE int multiply_from(int u, Span<C, kAntennas> x, Span<C, kUsers> r) const {

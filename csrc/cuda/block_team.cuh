@@ -79,7 +79,8 @@ class BlockTeam : public TeamBase<T> {
   }
 
   // A warp takes a row, so that it reads adjacent entries.
-  CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r) const {
+  CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r,
+                               const Span<C, kUsers>* s = nullptr) const {
     sync();
     for (int u = threadIdx.x / kWarp; u < job.users; u += blockDim.x / kWarp) {
       C partial{0, 0};
@@ -87,7 +88,7 @@ class BlockTeam : public TeamBase<T> {
         partial = mul_add(at(u, n), x[n], partial);
       }
       const C whole{warp_sum(partial.re), warp_sum(partial.im)};
-      if (threadIdx.x % kWarp == 0) r[u] = whole;
+      if (threadIdx.x % kWarp == 0) r[u] = s ? whole - (*s)[u] : whole;
     }
     sync();
   }

@@ -29,6 +29,10 @@ CEPFAST_INLINE float root(float a) { return sqrtf(a); }
 CEPFAST_INLINE double root(double a) { return sqrt(a); }
 CEPFAST_INLINE float inverse_root(float a) { return rsqrtf(a); }
 CEPFAST_INLINE double inverse_root(double a) { return rsqrt(a); }
+template <class T>
+CEPFAST_INLINE T quick_inverse_root(T a) {
+  return inverse_root(a);
+}
 CEPFAST_INLINE bool any(bool condition) { return condition; }
 
 // A value that the compiler cannot move out of a loop.

@@ -101,7 +101,7 @@ class WarpTeam : public TeamBase<T> {
   }
 
   template <class In, class Out>
-  CEPFAST_INLINE void multiply(const In& x, Out& r) const {
+  CEPFAST_INLINE void multiply(const In& x, Out& r, const Vector<C, kUsers>* s = nullptr) const {
     const C inputs[2 * kOwned] = {x[0], x[1], exchange(x[0], kHalf), exchange(x[1], kHalf)};
     C sums[kRows];
     // Each half of the rows starts from what another lane has summed for the same users.
@@ -112,7 +112,8 @@ class WarpTeam : public TeamBase<T> {
       for (int j = 0; j < 2 * kOwned; ++j) sums[i] = mul_add(a_[i][j], inputs[j], sums[i]);
     }
     const C pair = (sums[0] + exchange(sums[2], 2)) + exchange(sums[1] + exchange(sums[3], 2), 1);
-    r[0] = pair + exchange(pair, kRows);
+    const C whole = pair + exchange(pair, kRows);
+    r[0] = s ? whole - (*s)[0] : whole;
   }
 
   template <class In, class Out>

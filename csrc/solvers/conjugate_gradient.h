@@ -96,7 +96,7 @@ struct ConjugateGradient {
       const auto retract = [&](int n, Real direction) {
         const Real t = now.step * direction;
         const Complex<Real> z{mul_add(-t, x[n].im, x[n].re), mul_add(t, x[n].re, x[n].im)};
-        const Real shrink = inverse_root(norm(z));
+        const Real shrink = quick_inverse_root(norm(z));
         x[n] = shrink * z;
         d[n] = direction;
         q[n] = shrink;

@@ -54,8 +54,7 @@ struct Problem {
   // r = A v - s
   template <class Antennas>
   CEPFAST_INLINE void residual(Team& team, const Antennas& v) {
-    team.multiply(v, r);
-    team.for_users([&](int u) { r[u] = r[u] - s[u]; });
+    team.multiply(v, r, &s);
   }
 
   // |A v - s|^2, leaving the residual in r.

@@ -9,7 +9,7 @@
 //   job, energy, sigma           the call, |A|_F^2, and the power of two in A (NaN for bad input)
 //   for_users(f), for_antennas   f(i) for each index into a vector that this member holds
 //   sum_users(sums, f), ...      the same with f(i, sums), then the totals over the team
-//   multiply(x, r), adjoint      r = A x, y = A^H r
+//   multiply(x, r, &s), adjoint  r = A x, less s if it is given; y = A^H r
 //   multiply_from(u, x, r)       r = A x from user u or earlier on; returns where it began
 //   square, multiply_square      Nu x Nu storage by columns that goes with the channel; its product
 //   conj_row(u, y), column(n)    a row or a column of A

@@ -12,7 +12,7 @@ import cepfast
 from bench import cuda_resources
 from cepfast.ops.launch import Method, mui_and_gradient
 from tests import common
-from tests.common import DIFFERENTIABLE, WIDE, each_dtype, each_kernel
+from tests.common import DIFFERENTIABLE, each_dtype, each_kernel
 from tests.toolchain.remote import ASAN, ROOT, TSAN, DriverDiedError, build, kernels_in
 
 pytestmark = [

@@ -1,0 +1,75 @@
+"""The calls that are timed."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pytest
+import torch
+from torch import Tensor
+
+import cepfast
+from bench import peers
+
+
+class Case(NamedTuple):
+    """``method`` is a name for ``precode``, a peer's, or a precoder's class with ``options``."""
+
+    method: str
+    batch: int = 4000
+    size: tuple[int, int] = (16, 64)
+    shared: bool = False
+    threads: int = 0  # torch's default
+    gradient: str = ""  # "weights" or "weights and H"
+    options: tuple[Any, ...] = ()
+
+    def __str__(self) -> str:
+        shape = "x".join(map(str, (self.batch, *self.size)))
+        parts = (self.method, *self.options, shape, "shared" * self.shared, self.gradient)
+        return "-".join(str(part) for part in parts if part)
+
+
+@functools.lru_cache(2)
+def problem(batch: int, size: tuple[int, int], shared: bool, device: str) -> tuple[Tensor, Tensor]:
+    H = cepfast.channels.multipath(() if shared else batch, *size, seed=0)
+    return cepfast.channels.symbols(batch, size[0], seed=0).to(device), H.to(device)
+
+
+def _forward(case: Case, s: Tensor, H: Tensor, net: cepfast.CEPNet) -> Callable[[], Any]:
+    weights = (net.w_alpha, net.w_beta)
+    if case.method == "eager":
+        return lambda: peers.eager_cepnet(s, H, *weights)
+    if case.method == "compiled":
+        torch.compiler.reset()  # its code is made for one number of threads
+        return peers.compiled_cepnet(s, H, *weights)
+    if case.method == "pymanopt":
+        return peers.pymanopt_cg(s, H)
+    if case.method == "sionna":
+        rzf_precoder = pytest.importorskip("sionna.phy.mimo").rzf_precoder
+        return lambda: rzf_precoder(s, H, alpha=0.1)
+    if case.gradient:
+        return lambda: net(s, H)
+    method = getattr(cepfast, case.method)(*case.options) if case.options else case.method
+    return lambda: cepfast.precode(s, H, method)
+
+
+def prepared(case: Case, device: str) -> tuple[Callable[[], Any], float | None]:
+    """The call, warmed up, checked and synchronised; and the MUI that it leaves, in dB."""
+    if device == "cuda" and case.method == "pymanopt":
+        pytest.skip("for the CPU only")
+    s, H = problem(case.batch, case.size, case.shared, device)
+    net = cepfast.CEPNet(*case.options) if case.method == "CEPNet" else cepfast.CEPNet.pretrained()
+    net.to(device).requires_grad_(bool(case.gradient))
+    H = H.detach().requires_grad_("H" in case.gradient)
+    forward = _forward(case, s, H, net)
+    x, mui_db = forward(), None
+    if case.method not in ("pymanopt", "sionna"):
+        assert torch.allclose(x.abs(), torch.tensor(case.size[1] ** -0.5), rtol=1e-4)
+        mui_db = 10 * cepfast.mui(s, H, x).mean().log10().item()
+    if case.method in ("eager", "compiled"):  # one that solved another problem would be no peer
+        assert (x - net(s, H)).abs().amax(-1).median() < 1e-4
+
+    leaves = [leaf for leaf in (*net.parameters(), H) if leaf.requires_grad]
+    cotangent = torch.randn_like(x) if leaves else None
+    work = (lambda: torch.autograd.grad(forward(), leaves, cotangent)) if leaves else forward
+    return work if device == "cpu" else lambda: (work(), torch.cuda.synchronize()), mui_db
