@@ -51,7 +51,7 @@ def main() -> None:
     s = Mapper("qam", 4)(encoder(bits)).mT  # [block, time, user]
 
     print("Coded BER\nSNR, dB  rzf_precoder  cepfast")
-    for snr_db in (6, 9, 12, 15, 18):
+    for snr_db in (6, 12, 18, 24, 30):
         noise_power, rates = USERS * 10 ** (-snr_db / 10), []
         for precoder in (linear, constant_envelope):
             x, gain = precoder(s, H, noise_power)

@@ -31,6 +31,7 @@ def test_sionna_link(capsys):
     pytest.importorskip("sionna.phy")
     numbers = numbers_from("sionna_link.py", capsys)
     for rates in (numbers[1::3], numbers[2::3]):
+        assert rates == sorted(rates, reverse=True)
         assert rates[-1] < 1e-3 < 1e-2 < rates[0]
 
 

@@ -114,7 +114,7 @@ def test_awgn_matches_the_closed_forms(block_length):
 
 
 def test_intervals_cover_the_truth_when_errors_cluster():
-    """QPSK in Rayleigh block fading. Intervals that took bits as independent would cover 15%."""
+    """QPSK in Rayleigh block fading. Intervals that took bits as independent would rarely cover."""
     truth = (1 - math.sqrt(5 / 6)) / 2
     options = {"users": 1, "antennas": 1, "modulation": "qpsk", "snr_db": 10, "block_length": 200}
     runs = [

@@ -153,6 +153,18 @@ def test_a_ruinous_learning_rate_returns_the_first_weights():
     torch.testing.assert_close(result.net.state_dict(), start.state_dict())
 
 
+@each_recipe
+def test_torchs_default_precision_does_not_matter(recipe):
+    options = {"recipe": recipe, "epochs": 1, **SMALL}
+    expected = cepfast.train(**options)
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = cepfast.train(**options)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert weights(found) == pytest.approx(weights(expected), rel=1e-4)
+
+
 def test_own_channels_with_raw_path_loss(capsys):
     H = common.paper_problems(50, 4, 16)[1].numpy()
     plain = cepfast.train(H, epochs=2, **SMALL)
@@ -170,6 +182,7 @@ def test_own_channels_with_raw_path_loss(capsys):
         ({"channels": torch.full((5, 4, 16), math.nan)}, ValueError, "H has NaN"),
         ({"recipe": "fast"}, ValueError, "unknown recipe"),
         ({"learning_rate": 0.1}, ValueError, "no learning_rate"),
+        ({"units": 201}, ValueError, "up to 200 units"),
         ({"epochs": 0}, ValueError, "epochs must be at least 1"),
         ({"start": "net.json"}, TypeError, "CEPNet.load"),
         ({"checkpoint": "no/such/folder/run.json"}, FileNotFoundError, "create it"),

@@ -14,6 +14,8 @@ from cepfast.ops.launch import Method, Solver
 from cepfast.reference.conjugate_gradient import cepnet, normalizing_scale
 from cepfast.reference.scaling import Scaled
 
+FIRST_STEPS = (0.003, 0.02)  # the range of a new network's w_alpha, from the paper
+
 
 class CEPNet(Precoder):
     """Riemannian conjugate gradient, unfolded, with learned steps (He, He, Wen and Jin).
@@ -40,7 +42,7 @@ class CEPNet(Precoder):
             raise TypeError(f"normalize must be True or False, not {normalize!r}")
         self.normalize = bool(normalize)
         self.trained_for: dict[str, Any] | None = None
-        self.w_alpha = torch.nn.Parameter(torch.empty(units).uniform_(0.003, 0.02))
+        self.w_alpha = torch.nn.Parameter(torch.empty(units).uniform_(*FIRST_STEPS))
         self.w_beta = torch.nn.Parameter(torch.ones(units))
 
     @property

@@ -12,6 +12,7 @@ from cepfast import _files
 from cepfast._limits import one_of, positive_number, whole_number
 from cepfast._mui import mui
 from cepfast._precoders import CEPNet
+from cepfast._precoders.cepnet import FIRST_STEPS
 from cepfast._processes import Processes
 from cepfast._progress import progress_bar
 from cepfast._training.checkpoint import Run, set_weights, weights_of
@@ -160,10 +161,11 @@ def _first_network(start: CEPNet | None, units: int | None, paper: bool, seed: i
         if units not in (None, start.units):
             raise ValueError(f"start has {start.units} units and units={units}; leave units out")
         return copy.deepcopy(start).float().requires_grad_()
-    with torch.random.fork_rng(devices=[]):
-        torch.set_rng_state(stream(seed, 3).get_state())
-        net = CEPNet(20 if units is None else units, normalize=not paper)
-    if not paper:
+    with torch.random.fork_rng(devices=[]):  # the caller's random numbers are left alone
+        net = CEPNet(20 if units is None else units, normalize=not paper).float()
+    if paper:
+        net.w_alpha.detach().uniform_(*FIRST_STEPS, generator=stream(seed, 3))
+    else:
         # Steps that are stable on every channel tried, and most of the momentum.
         set_weights(net, torch.tensor([[0.006], [0.8]]))
     return net

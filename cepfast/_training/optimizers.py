@@ -62,8 +62,13 @@ class Evolution:
 
     POPULATION = 32
     FIRST_SPREAD = 0.2
+    MOST_UNITS = 200  # the covariance, and with it a checkpoint, grows with the square
 
     def __init__(self, net: CEPNet) -> None:
+        if net.units > self.MOST_UNITS:
+            raise ValueError(
+                f'the default recipe trains up to {self.MOST_UNITS} units; use "paper"'
+            )
         self.net, self._trial = net, copy.deepcopy(net).requires_grad_(False)
         self._origin = (net.w_alpha.detach().clone(), net.w_beta.detach().clone())
         size = 2 * net.units - 1  # the last w_beta reaches nothing

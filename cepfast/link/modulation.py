@@ -48,7 +48,9 @@ class Constellation:
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         """Uniformly random labels."""
-        return torch.randint(len(self.points), shape, generator=generator, dtype=torch.int32)
+        return torch.randint(
+            len(self.points), shape, generator=generator, dtype=torch.int32, device="cpu"
+        )
 
     def bit_errors(self, labels: Tensor, y: Tensor) -> Tensor:
         """How many bits of each label the nearest point to ``y`` gets wrong."""
