@@ -15,6 +15,7 @@ import scipy.io
 
 import cepfast
 from cepfast.cli import main
+from cepfast.cli.data.isolation import isolated
 from tests import common
 from tests.test_weights import FIXTURES
 
@@ -169,6 +170,11 @@ def test_reproduce_writes_plots_tables_and_verdicts(run, retrain):
     assert results["mui_db"]["bound"] < results["mui_db"]["admm"] < results["mui_db"]["cepnet"]
 
 
+def test_a_reader_that_crashes_is_an_error():
+    with pytest.raises(ValueError, match="crashed"):
+        isolated(lambda: signal.raise_signal(signal.SIGKILL))
+
+
 def test_info(run):
     assert json.loads(run("info --json").out) == cepfast.info()
     assert cepfast.info()["instruction_set"] in run("info").out
@@ -188,6 +194,15 @@ def cut(kind, share):
     return path
 
 
+def with_an_unknown_type():
+    """scipy looks the type of an element up in a table, without checking its range."""
+    scipy.io.savemat("in.mat", {"H": H.T})
+    data = bytearray(Path("in.mat").read_bytes())
+    data[data.index(np.array([9, H.real.nbytes], "<u4").tobytes()) + 1] = 0x7F
+    Path("in.mat").write_bytes(data)
+    return "in.mat"
+
+
 class Bomb:
     def __reduce__(self):
         return open, ("unpickled", "w")
@@ -205,6 +220,7 @@ class Bomb:
             for kind in SAVERS
             for share in (0.002, 0.5, 0.99)
         ],
+        (with_an_unknown_type, "", "cut short or damaged"),
         (huge, "", "GB is free"),
         (lambda: saved("npy", H=np.array([[Bomb()] * 2] * 2)), "", "pickled objects"),
         (lambda: saved("npz", H=H, s=np.array([Bomb()])), "", "pickled objects"),

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import math
 import warnings
 import zipfile
@@ -15,10 +16,10 @@ from numpy.typing import NDArray
 
 from cepfast import _files
 from cepfast._limits import check_memory
+from cepfast.cli.data import matlab
+from cepfast.cli.data.isolation import isolated
 
 Array = NDArray[Any]
-
-_MATLAB_NUMBERS = {"double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64))}
 
 
 class Misread(ValueError):
@@ -83,14 +84,15 @@ def inspect(path: str) -> Contents:
     """The file's variables. Its first bytes tell its format, whatever it is named."""
     with open(path, "rb") as file:
         head = file.read(520)
+    lister: Callable[[str], list[Variable]]
     if head.startswith(b"\x93NUMPY"):
         kind, lister = "NumPy .npy", _list_npy
     elif head.startswith(b"PK"):
         kind, lister = "NumPy .npz", _list_npz
     elif head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.startswith(b"\x89HDF", 512):
-        kind, lister = "MAT v7.3", _list_hdf5
+        kind, lister = "MAT v7.3", functools.partial(_list_mat, matlab.list_v73, matlab.read_v73)
     elif head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"):
-        kind, lister = "MAT v5", _list_mat5
+        kind, lister = "MAT v5", functools.partial(_list_mat, matlab.list_v5, matlab.read_v5)
     else:
         raise ValueError(
             f"{path} is {'not a .npy, .npz or .mat file' if head else 'empty'}; save the array "
@@ -136,72 +138,14 @@ def _list_npz(path: str) -> list[Variable]:
     return variables
 
 
-def _matlab_class(name: str) -> str:
-    if name == "struct":
-        return "a struct: save its fields with save -struct"
-    return "" if name in _MATLAB_NUMBERS else f"a {name} array"
+def _list_mat(
+    entries: Callable[[str], list[matlab.Entry]], read: Callable[[str, str], Array], path: str
+) -> list[Variable]:
+    def reader(name: str) -> Callable[[], Array]:
+        return lambda: isolated(lambda: read(path, name))
 
-
-def _list_mat5(path: str) -> list[Variable]:
-    import scipy.io
-
-    def read(name: str, kind: str) -> Array:
-        array = scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name]
-        # MATLAB stores whole-numbered doubles as small integers.
-        return (
-            array.astype(np.result_type(array, np.float64), copy=False)
-            if kind == "double"
-            else array
-        )
-
-    _check_mat5_length(path)
-    return [
-        Variable(name, tuple(shape), functools.partial(read, name, kind), _matlab_class(kind))
-        for name, shape, kind in scipy.io.whosmat(path, appendmat=False)
-    ]
-
-
-def _check_mat5_length(path: str) -> None:
-    """scipy lists a file that is cut short as if it ended there, and ``s`` may be what is lost."""
-    length, position = Path(path).stat().st_size, 128
-    with open(path, "rb") as file:
-        little = file.read(position)[126:] == b"IM"
-        while position < length:
-            file.seek(position + 4)
-            position += 8 + int.from_bytes(file.read(4), "little" if little else "big")
-    if position != length:
-        raise EOFError("it ends inside a variable")
-
-
-def _list_hdf5(path: str) -> list[Variable]:
-    import h5py
-
-    def read(name: str) -> Array:
-        with h5py.File(path, "r") as file:
-            array = np.asarray(file[name][()])
-        if array.dtype.names:
-            array = array["real"] + 1j * array["imag"]
-        return array.T
-
-    variables = []
-
-    def visit(name: str, item: Any) -> None:
-        if name.startswith("#") or not isinstance(item, h5py.Dataset):
-            return
-        kind = item.attrs.get("MATLAB_class", "double")
-        unusable = _matlab_class(kind.decode() if isinstance(kind, bytes) else str(kind))
-        if item.dtype.kind not in "iufc" and set(item.dtype.names or ()) != {"real", "imag"}:
-            unusable = unusable or f"of type {item.dtype}"
-        if item.attrs.get("MATLAB_empty") or item.shape is None:
-            unusable = "empty"
-        if "MATLAB_sparse" in item.parent.attrs or item.external or item.is_virtual:
-            unusable = "sparse, or stored in another file"
-        shape = (item.shape or ())[::-1]
-        variables.append(Variable(name.replace("/", "."), shape, lambda: read(name), unusable))
-
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    return variables
+    listing = json.loads(isolated(lambda: np.array(json.dumps(entries(path)))).item())
+    return [Variable(name, tuple(shape), reader(name), other) for name, shape, other in listing]
 
 
 def is_mat(path: str) -> bool:
