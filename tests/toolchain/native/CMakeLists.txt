@@ -2,6 +2,7 @@
 cmake_minimum_required(VERSION 3.24...4.1)
 project(driver LANGUAGES CXX)
 
+set(CMAKE_CXX_STANDARD 17)
 add_executable(driver driver.cpp)
 if(EMULATE_CUDA)
   file(GLOB kernels ${SOURCES}/cuda/*.cu)
@@ -10,7 +11,7 @@ if(EMULATE_CUDA)
   target_sources(driver PRIVATE ${kernels} ${SOURCES}/describe.cpp emulation/runtime.cpp)
   target_include_directories(driver PRIVATE ${SOURCES} emulation)
   target_compile_definitions(driver PRIVATE EMULATE_CUDA CEPFAST_DEVICE_CODE)
-  target_compile_options(driver PRIVATE -std=c++17 -fno-extern-tls-init -fno-strict-aliasing)
+  target_compile_options(driver PRIVATE -fno-extern-tls-init -fno-strict-aliasing)
 else()
   set(CMAKE_DISABLE_FIND_PACKAGE_OpenMP ON)  # which covers the other kind of threads
   include(../../../cmake/cpu.cmake)
