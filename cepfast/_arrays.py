@@ -63,6 +63,11 @@ def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
     return distinct(tensor).to(device, dtype).expand(tensor.shape)
 
 
+def mean_power(H: Tensor, axes: tuple[int, ...] | None = None) -> Tensor:
+    """Over ``axes``, which are kept. In float64, where raw path loss can be squared."""
+    return H.abs().double().square().mean(axes, keepdim=True)
+
+
 def broadcast(a: Sequence[int], b: Sequence[int]) -> tuple[int, ...] | None:
     """The shape that ``a`` and ``b`` broadcast to, if any. torch's function takes 10 µs."""
     if len(a) < len(b):

@@ -18,6 +18,7 @@ from cepfast._progress import progress_bar
 from cepfast._training.checkpoint import Run, set_weights, weights_of
 from cepfast._training.data import Samples, datasets, fingerprint
 from cepfast._training.optimizers import Adam, Evolution
+from cepfast.link.metrics import decibels
 from cepfast.link.models import stream
 from cepfast.link.modulation import constellation
 from cepfast.link.sources import Source
@@ -116,7 +117,7 @@ def train(
     settings = {
         "recipe": recipe,
         "seed": seed,
-        "channels": fingerprint(source, seed),
+        "channels": None if checkpoint is None else fingerprint(source, seed),
         "users": source.users,
         "antennas": source.antennas,
         "modulation": modulation,
@@ -183,7 +184,7 @@ def _epoch(
     losses = [run.optimizer.step(batch, generator) for batch in batches]
     taken = [loss for loss in losses if math.isfinite(loss)]
     validation_db = _validate(run.optimizer.net, validation, processes)
-    run.history["training_db"].append(_decibels(sum(taken) / len(taken)) if taken else None)
+    run.history["training_db"].append(decibels(sum(taken) / len(taken)) if taken else None)
     run.history["validation_db"].append(validation_db)
     run.history["skipped_steps"].append(len(losses) - len(taken))
     if validation_db < run.best_db:
@@ -195,8 +196,4 @@ def _validate(net: CEPNet, samples: Samples, processes: Processes) -> float:
     total = float(processes.total(torch.tensor(total, dtype=torch.float64)))
     if not math.isfinite(total):
         raise ValueError("the MUI overflows; scale the channels to about unit power, or set gain")
-    return _decibels(total / len(samples.s))
-
-
-def _decibels(value: float) -> float:
-    return 10 * math.log10(max(value, 1e-30))
+    return decibels(total / len(samples.s))

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from cepfast import _files
 from cepfast._arrays import as_tensor, pieces
-from cepfast._diagnosis import check_values
 from cepfast._gain import choose_gain
 from cepfast._limits import check_memory, positive_number, whole_number
 from cepfast._mui import mui
@@ -40,8 +39,6 @@ def run(options: Namespace) -> None:
     elif options.groups is not None:
         raise ValueError("--groups is for a pool of users; name its axis 'pool' in --axes")
     s = _symbols(options, data.s, H)
-    check_values(tuple(H.shape[:-2]), H=H)
-    check_values(tuple(s.shape[:-1]), s=s)
 
     start = time.perf_counter()
     x, gain, interference = _precoded(precoder, s, H, options, noise, device)

@@ -1,12 +1,12 @@
 """``cepfast simulate``"""
 
 import json
-import math
 from argparse import Namespace
 from collections.abc import Iterator
 
 from cepfast.cli import choices, plots, report
 from cepfast.cli.data.channels import channel_source
+from cepfast.link.metrics import decibels
 from cepfast.link.simulation import Simulation, simulate
 
 _FILES = ("simulation.json", "ber.png", "rate.png")
@@ -66,7 +66,7 @@ def _tables(result: Simulation) -> Iterator[report.Table]:
                 f"{curve.ber.low[i]:.2e} to {curve.ber.high[i]:.2e}",
                 f"{curve.ser.value[i]:.2e}",
                 f"{curve.rate.value[i]:.3f}",
-                f"{10 * math.log10(max(curve.mui.value[i], 1e-30)):.1f}",
+                f"{decibels(curve.mui.value[i]):.1f}",
             )
             for i, snr in enumerate(result.snr_db)
         ]

@@ -1,5 +1,6 @@
 """Means over channels, with intervals that allow for errors clustering by channel."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,11 @@ class Estimate:
     value: Floats
     low: Floats
     high: Floats
+
+
+def decibels(value: float) -> float:
+    """With a floor, so that an MUI of zero stays a number in tables and JSON."""
+    return 10 * math.log10(max(value, 1e-30))
 
 
 def _moments(total: Floats, squares: Floats, clusters: int) -> tuple[Floats, Floats]:

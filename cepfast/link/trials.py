@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cepfast._arrays import pieces
+from cepfast._arrays import mean_power, pieces
 from cepfast._diagnosis import warn
 from cepfast.link.models import complex_normal, stream
 from cepfast.link.modulation import Constellation
@@ -75,7 +75,7 @@ class Trials:
         return torch.zeros(shape, dtype=torch.float64, device=self.device)
 
     def _warn_if_inaudible(self, H: Tensor) -> None:
-        power = float(H.abs().double().square().mean())
+        power = float(mean_power(H))
         if power * H.shape[-1] < 0.01 * min(self.noises) and power < 0.01:
             warn(
                 f"the channels' mean power is {power:.1e}, so the users hear only noise: SNR is "
@@ -87,7 +87,7 @@ class Trials:
         if self.estimation_error:
             error = complex_normal(H.shape, generator, H.dtype).to(self.device)
             if self.source.name == "custom":  # the models have unit power; these may have any
-                error *= H.abs().double().square().mean(-1, keepdim=True).sqrt().to(H.real.dtype)
+                error *= mean_power(H, (-1,)).sqrt().to(H.real.dtype)
             error *= self.estimation_error**0.5
             estimate = error.add_(H, alpha=(1 - self.estimation_error) ** 0.5)
         return Fading(H, estimate, self.gain, self.noises)

@@ -91,8 +91,9 @@ def backward(
     v_gain = None
     if v_log_scale is not None and gain is not None:
         v_gain = -v_log_scale.double().sum_to_size(gain.shape) / gain
-    v_alpha = v_w.sum(0)[: solver[1]] if v_w is not None and for_alpha else None
-    v_beta = v_w.sum(0)[solver[1] : -1].clone() if v_w is not None and for_beta else None
+    v_w = None if v_w is None else v_w.sum(0)
+    v_alpha = v_w[: solver[1]] if v_w is not None and for_alpha else None
+    v_beta = v_w[solver[1] : -1].clone() if v_w is not None and for_beta else None
     gradients = [v for v in (v_s, v_H, v_gain, v_x0, v_alpha, v_beta) if v is not None]
     return [
         gradient.sum_to_size(tensor.shape).to(tensor.dtype).contiguous()

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cepfast._arrays import mean_power
 from cepfast._limits import MAX_USERS, check_size, whole_number
 from cepfast.cli import report
 from cepfast.cli.data import formats, layout, variables
@@ -85,7 +86,7 @@ def read(options: Namespace, with_symbols: bool) -> Data:
         report.note(f"No variable is named s among {contents.listing()}; --s-var would name one")
 
     H = _tensor(contents, channels, axes, ("batch", "pool", "users", "antennas"))
-    powers = H.abs().double().square().mean(-1)
+    powers = mean_power(H, (-1,))
     report.note(
         f"Mean power {powers.mean():.2g}, from {powers.min():.2g} to {powers.max():.2g} by user"
         + (f"; normalised by {options.normalize}" if options.normalize else "")
@@ -135,5 +136,5 @@ def _tensor(
 
 
 def _normalized(H: Tensor, axes: tuple[int, ...]) -> Tensor:
-    size = H.abs().double().square().mean(axes, keepdim=True).sqrt().to(H.real.dtype)
+    size = mean_power(H, axes).sqrt().to(H.real.dtype)
     return H / torch.where(size > 0, size, 1)

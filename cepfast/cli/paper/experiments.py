@@ -1,6 +1,5 @@
 """Runs the paper's experiments: 16 users, 64 antennas, 16-QAM, 20 iterations of each method."""
 
-import math
 import statistics
 import time
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from cepfast._mui import mui_lower_bound
 from cepfast._precoders import METHODS, CEPNet
 from cepfast._processes import Processes
 from cepfast._progress import progress_bar
-from cepfast.link.metrics import Estimate
+from cepfast.link.metrics import Estimate, decibels
 from cepfast.link.models import multipath, symbols
 from cepfast.link.simulation import Curve, simulate
 
@@ -71,7 +70,7 @@ def run_all(nets: dict[str, CEPNet], vectors: int, seed: int, device: torch.devi
     }
     mui = {name: by_snr[name].mui.value[0] for name in ("cepnet_rayleigh", *precoders)}
     mui["bound"] = float(processes.total(torch.tensor(sum(bounds)).double())) / vectors
-    mui_db = {name: 10 * math.log10(max(value, 1e-30)) for name, value in mui.items()}
+    mui_db = {name: decibels(value) for name, value in mui.items()}
     return Results(vectors, by_snr, rate_by_epsilon, mui_db, microseconds)
 
 
