@@ -11,8 +11,8 @@ import torch
 import cepfast
 from bench.cases import Case, problem
 from bench.measuring import Timing
-from cepfast.cli import plots
 from cepfast.cli.report import Table, markdown
+from cepfast.link import plots
 from cepfast.ops import extension
 
 METHODS = ("cepnet", "rmo_cg", "sequential_gd", "admm")

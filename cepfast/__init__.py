@@ -1,55 +1,49 @@
 """Constant-envelope precoding for massive multiuser MIMO.
 
-The names in ``__all__`` are the public interface; the modules behind them are private. Each name
-is imported on first use, so that ``cepfast --help`` does not wait for torch.
+The names in ``__all__``, here and in ``cepfast.channels``, are the public interface, and all else
+is private. Each is imported on first use, so that ``cepfast --help`` does not wait for torch.
 """
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from cepfast.precoders.registry import REGISTRY as _REGISTRY
+
 __version__ = "0.1.0"
 
-__all__ = [
-    "ADMM",
-    "RMOCG",
-    "CEPNet",
-    "CrossEntropy",
-    "SequentialGD",
-    "channels",
-    "choose_gain",
-    "info",
-    "mui",
-    "mui_lower_bound",
-    "precode",
-    "simulate",
-    "train",
-]
-
 if _TYPE_CHECKING:
-    from cepfast import channels
-    from cepfast._gain import choose_gain
-    from cepfast._info import info
-    from cepfast._mui import mui, mui_lower_bound
-    from cepfast._precoders import ADMM, RMOCG, CEPNet, CrossEntropy, SequentialGD, precode
-    from cepfast._training import train
-    from cepfast.link.simulation import simulate
+    from cepfast import channels as channels
+    from cepfast.link.simulation import simulate as simulate
+    from cepfast.ops.info import info as info
+    from cepfast.precoders.admm import ADMM as ADMM
+    from cepfast.precoders.cepnet import CEPNet as CEPNet
+    from cepfast.precoders.conjugate_gradient import RMOCG as RMOCG
+    from cepfast.precoders.cross_entropy import CrossEntropy as CrossEntropy
+    from cepfast.precoders.gain import choose_gain as choose_gain
+    from cepfast.precoders.mui import mui as mui
+    from cepfast.precoders.mui import mui_lower_bound as mui_lower_bound
+    from cepfast.precoders.precode import precode as precode
+    from cepfast.precoders.sequential import SequentialGD as SequentialGD
+    from cepfast.training.loop import train as train
 else:
     _MODULES = {
-        "choose_gain": "_gain",
-        "info": "_info",
-        "mui": "_mui",
-        "mui_lower_bound": "_mui",
+        **{entry.class_name: f"precoders.{entry.module}" for entry in _REGISTRY.values()},
+        "choose_gain": "precoders.gain",
+        "info": "ops.info",
+        "mui": "precoders.mui",
+        "mui_lower_bound": "precoders.mui",
+        "precode": "precoders.precode",
         "simulate": "link.simulation",
-        "train": "_training",
+        "train": "training.loop",
     }
+    __all__ = sorted([*_MODULES, "channels"])
 
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'cepfast' has no attribute {name!r}")
         if name == "channels":
             return _import_module("cepfast.channels")
-        module = _import_module(f"cepfast.{_MODULES.get(name, '_precoders')}")
-        globals()[name] = getattr(module, name)
+        globals()[name] = getattr(_import_module(f"cepfast.{_MODULES[name]}"), name)
         return globals()[name]
 
     def __dir__() -> list[str]:

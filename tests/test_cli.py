@@ -15,7 +15,7 @@ import scipy.io
 
 import cepfast
 from cepfast.cli import main
-from cepfast.cli.data.isolation import isolated
+from cepfast.files.arrays.isolation import isolated
 from tests import common
 from tests.test_weights import FIXTURES
 

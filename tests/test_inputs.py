@@ -260,7 +260,7 @@ def test_the_shortcut_for_a_lone_problem_changes_nothing(monkeypatch, kernel, dt
     s, H = problem(2, 5, 21, dtype)
     method, options = common.precoder(kernel), {"gain": 0.7, "power": 1.9}
     with monkeypatch.context() as patch:
-        patch.setattr("cepfast._precoders.base.checked", None)
+        patch.setattr("cepfast.precoders.base.checked", None)
         x = method(s, H.mT.contiguous().mT, **options)
     monkeypatch.setattr("cepfast.ops.shortcut.shape_of_x", lambda *_: None)
     assert torch.equal(x, method(s, H, **options))

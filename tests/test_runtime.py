@@ -150,14 +150,12 @@ def test_the_extension_does_not_link_torch_or_cudart():
 
 def test_imports_point_one_way():
     layers = [
-        ("_limits", "_files", "_progress", "_processes"),
-        ("_arrays", "_weights"),
-        ("_diagnosis",),
-        ("_problem",),
-        ("ops", "reference"),
-        ("_precoders", "_mui", "_gain", "_info"),
+        ("arguments", "runs"),
+        ("files", "ops", "reference"),
+        ("precoders",),
         ("link",),
-        ("_training", "channels"),
+        ("training", "channels"),
+        ("paper", "_training"),
         ("cli",),
         ("__main__", "__init__"),
     ]

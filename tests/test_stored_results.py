@@ -2,7 +2,9 @@
 
 import json
 import pickle
+import re
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -39,6 +41,20 @@ def test_a_pickled_training_opens_whole():
     expected = torch.tensor([0.7789, 0.4703, 0.8])
     torch.testing.assert_close(stored.net.w_beta.detach(), expected, rtol=0, atol=1e-4)
     common.assert_constant_envelope(stored.net(*common.problem(2, 4, 16)).detach())
+
+
+@pytest.mark.parametrize("name", ["simulation-v1.pickle", "training-v1.pickle"])
+def test_new_pickles_name_the_same_modules_and_carry_a_version(name):
+    def modules(data):
+        return set(re.findall(rb"cepfast[a-z_.]*", data))
+
+    again = pickle.dumps(unpickled(name))
+    assert modules(again) == modules((FIXTURES / name).read_bytes())
+    assert repr(pickle.loads(again)) == repr(unpickled(name))
+    with mock.patch("cepfast.files.pickles.FORMAT_VERSION", 99):
+        newer = pickle.dumps(pickle.loads(again))
+    with pytest.raises(ValueError, match="newer cepfast"):
+        pickle.loads(newer)
 
 
 def test_reproduce_still_writes_every_field_of_its_results(tmp_path):

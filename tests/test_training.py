@@ -7,8 +7,8 @@ import torch
 from hypothesis import given
 
 import cepfast
-from cepfast import _files
-from cepfast._training import optimizers
+from cepfast.files import documents
+from cepfast.training import optimizers
 from tests import common
 from tests.test_weights import FIXTURES, damaged, edits, fuzz
 
@@ -44,7 +44,7 @@ def test_the_papers_recipe_is_adam_on_the_mean_in_decibels():
     s, H = common.paper_problems(64, 4, 16)
     ours = common.precoder("cepnet_unnormalized").float().requires_grad_()
     plain = common.precoder("cepnet_unnormalized").float().requires_grad_()
-    batch = cepfast._training.data.Batch(s, H, 64, cepfast._processes.Processes())
+    batch = cepfast.training.data.Batch(s, H, 64, cepfast.runs.processes.Processes())
     adam, expected = optimizers.Adam(ours, 2e-4), torch.optim.Adam(plain.parameters(), 2e-4)
     for _ in range(5):
         adam.step(batch, None)
@@ -52,7 +52,7 @@ def test_the_papers_recipe_is_adam_on_the_mean_in_decibels():
         (10 * cepfast.mui(s, H, plain(s, H, backend="reference")).mean().log10()).backward()
         expected.step()
     torch.testing.assert_close(ours.state_dict(), plain.state_dict(), rtol=0, atol=2e-7)
-    assert cepfast._training.loop._RECIPES["paper"] == (500, 4000, 40_000, 20_000)
+    assert cepfast.training.loop._RECIPES["paper"] == (500, 4000, 40_000, 20_000)
 
 
 @each_recipe
@@ -125,7 +125,7 @@ def test_a_damaged_checkpoint_is_never_resumed(tmp_path, changes):
     else:
         message = None
         assert (
-            _files.read_document(path, "checkpoint", 1)["state"]
+            documents.read_document(path, "checkpoint", 1)["state"]
             == json.loads((FIXTURES / name).read_text())["state"]
         )
     assert message is None or str(path) in message
@@ -133,7 +133,7 @@ def test_a_damaged_checkpoint_is_never_resumed(tmp_path, changes):
 
 @each_recipe
 def test_a_step_that_is_not_finite_is_skipped(monkeypatch, recipe):
-    batch = cepfast._training.data.Batch
+    batch = cepfast.training.data.Batch
     mean, calls = batch.mean, []
 
     def poisoned(self, own_sum):

@@ -77,7 +77,7 @@ def test_copies_keep_weights_and_settings():
     net = CEPNet.load(FIXTURES / "weights-v1.json")
     assert_is_the_fixture(copy.deepcopy(net))
     assert_is_the_fixture(pickle.loads(pickle.dumps(net)))
-    assert b"_precoders" not in pickle.dumps(net)
+    assert b"precoders" not in pickle.dumps(net)
     model = torch.nn.Sequential(CEPNet(3, normalize=False))
     model.load_state_dict(torch.nn.Sequential(net).state_dict())
     assert_is_the_fixture(model[0])

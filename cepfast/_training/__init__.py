@@ -1,5 +1,1 @@
-"""Training CEPNet."""
-
-from cepfast._training.loop import Training, train
-
-__all__ = ["Training", "train"]
+"""Only for pickles, which name the result of ``train`` by this path."""

@@ -1,11 +1,17 @@
 """Options that several commands turn into the same objects."""
 
+import os
 from argparse import Namespace
+from typing import Any
 
 import torch
 
 import cepfast
-from cepfast._precoders import METHODS, CEPNet
+from cepfast.cli import report
+from cepfast.files.arrays.channels import Data, read
+from cepfast.link.models import MODELS
+from cepfast.precoders.cepnet import CEPNet
+from cepfast.precoders.precode import METHODS
 
 
 def device(options: Namespace) -> torch.device:
@@ -23,3 +29,28 @@ def cepnet(options: Namespace, used: bool) -> torch.nn.Module:
     return (
         CEPNet.load(options.weights).requires_grad_(False) if options.weights else METHODS["cepnet"]
     )
+
+
+def data(options: Namespace, **symbols: Any) -> Data:
+    return read(
+        options.channels,
+        note=report.note,
+        variable=options.h_var,
+        axes=options.axes,
+        users=options.users,
+        normalize=options.normalize,
+        **symbols,
+    )
+
+
+def channels(options: Namespace) -> Any:
+    """What ``train`` and ``simulate`` take as their channels."""
+    if options.channels not in MODELS:
+        if not os.path.exists(options.channels):
+            raise ValueError(f"{options.channels} is neither a file nor {' or '.join(MODELS)}")
+        return data(options).H
+    if options.h_var or options.axes or options.normalize:
+        raise ValueError(
+            f"--h-var, --axes and --normalize are for a file, not for {options.channels}"
+        )
+    return options.channels

@@ -5,8 +5,8 @@ import re
 from typing import Any
 
 import cepfast
+from cepfast.precoders.registry import REGISTRY
 
-_METHODS = ("admm", "cepnet", "rmo_cg", "sequential_gd", "cross_entropy")
 _MODULATIONS = "qpsk, 8psk, 16qam, 64qam or 256qam (default: 16qam)"
 
 
@@ -42,7 +42,7 @@ def _precode(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("channels", metavar="FILE", help="a .npy, .npz or .mat file with H, and perhaps s")
     add("-o", "--output", required=True, metavar="OUT", help="a .npz or .mat file to write")
-    add("--method", choices=_METHODS, default="admm", help="(default: admm)")
+    add("--method", choices=list(REGISTRY), default="admm", help="(default: admm)")
     add("--iterations", type=int, metavar="N", help="for any method but cepnet")
     _precoder_options(parser)
     add("--power", type=float, default=1.0, help="the total transmit power (default: 1)")
@@ -66,7 +66,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
         type=_words,
         default=["admm", "rzf"],
         metavar="A,B",
-        help=f"of {', '.join(_METHODS)} and rzf, which is zero forcing (default: admm,rzf)",
+        help=f"of {', '.join(REGISTRY)} and rzf, which is zero forcing (default: admm,rzf)",
     )
     add(
         "--snr-db",

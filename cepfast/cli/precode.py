@@ -9,18 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cepfast import _files
-from cepfast._arrays import as_tensor, pieces
-from cepfast._gain import choose_gain
-from cepfast._limits import check_memory, positive_number, whole_number
-from cepfast._mui import mui
-from cepfast._precoders import METHODS
-from cepfast._progress import progress_bar
+from cepfast.arguments.arrays import as_tensor, pieces
+from cepfast.arguments.limits import check_memory, positive_number, whole_number
 from cepfast.cli import choices, report
-from cepfast.cli.data import formats
-from cepfast.cli.data.channels import Pool, read
-from cepfast.cli.data.layout import Axes, arranged, axes_like
+from cepfast.files import documents, precoded
+from cepfast.files.arrays import formats
+from cepfast.files.arrays.pool import Pool
 from cepfast.link.models import stream, symbols
+from cepfast.precoders.gain import choose_gain
+from cepfast.precoders.mui import mui
+from cepfast.precoders.precode import METHODS
+from cepfast.runs.progress import progress_bar
 
 FORMAT_VERSION = 1
 
@@ -31,10 +30,10 @@ def run(options: Namespace) -> None:
     precoder, device, noise = _precoder(options), choices.device(options), _noise_power(options)
     whole_number("--seed", options.seed, 0)
 
-    data = read(options, with_symbols=True)
+    data = choices.data(options, with_symbols=True, s_variable=options.s_var, s_axes=options.s_axes)
     H, members = data.H, None
     if isinstance(H, Pool):
-        members = H.in_order() if options.groups is None else _drawn(H, options)
+        members = _groups(H, options)
         H = H.channels(members)
     elif options.groups is not None:
         raise ValueError("--groups is for a pool of users; name its axis 'pool' in --axes")
@@ -44,29 +43,17 @@ def run(options: Namespace) -> None:
     x, gain, interference = _precoded(precoder, s, H, options, noise, device)
     seconds = time.perf_counter() - start
 
-    # Arrays are [*batch, vectors, ...] here. Each is named with its last axes.
-    has_vectors = "vectors" in data.s_axes or s.shape[-2] > 1
-    vectors = ("vectors",) if has_vectors else ()
-    only = slice(None) if has_vectors else 0
-    results: dict[str, tuple[Tensor, Axes]] = {
-        "x": (x[..., only, :], (*vectors, "antennas")),
-        "s": (s[..., only, :], (*vectors, "users")),
-        "gain": (gain, ("users",)),
-        "mui": (interference[..., only], vectors),
-    }
-    if members is not None:
-        results["pool_index"] = (members + formats.is_mat(options.output), ("users",))
-    if members is not None or options.normalize:
-        results["H"] = (H, ("users", "antennas"))
-    contents: dict[str, Any] = {"power": options.power, "method": repr(precoder)}
-    for name, (array, core) in results.items():
-        axes = ("batch",) * (H.dim() - 2) + core
-        order = axes
-        if formats.is_mat(options.output):
-            order = axes_like(axes, data.s_axes if name in ("x", "s", "mui") else (), data.axes)
-        contents[name] = arranged(array.numpy(), axes, order)
-        contents[f"{name}_axes"] = ",".join(order)
-    formats.write(options.output, _files.document("precoded", FORMAT_VERSION, contents))
+    contents = precoded.write(
+        options.output,
+        data,
+        {"power": options.power, "method": repr(precoder)},
+        x=x,
+        s=s,
+        gain=gain,
+        mui=interference,
+        pool_index=members,
+        H=H if members is not None or options.normalize else None,
+    )
     _summarize(options, contents, interference.double().flatten().numpy(), H.shape[-2:], seconds)
 
 
@@ -88,7 +75,12 @@ def _noise_power(options: Namespace) -> float | None:
     return None if noise is None else positive_number("the noise power", noise)
 
 
-def _drawn(pool: Pool, options: Namespace) -> Tensor:
+def _groups(pool: Pool, options: Namespace) -> Tensor:
+    if options.groups is None:
+        members = pool.in_order()
+        left = len(pool.rows) % pool.size
+        report.note(f"Made {len(members):,} groups in file order, with {left} user(s) left over")
+        return members
     groups = whole_number("--groups", options.groups, 1)
     check_memory("--groups", groups * pool.size * pool.rows[0].nbytes, "draw fewer")
     return pool.at_random(groups, stream(options.seed, 0))
@@ -174,5 +166,5 @@ def _summarize(
         (options.output, "\n".join(arrays)),
     ]
     title = f"Precoded {len(mui):,} vectors for {size[0]} users and {size[1]} antennas"
-    document = _files.document("precoding-summary", FORMAT_VERSION, summary)
+    document = documents.document("precoding-summary", FORMAT_VERSION, summary)
     report.show(options, document, [(title, ("", ""), rows)])

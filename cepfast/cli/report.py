@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from cepfast import _files
+from cepfast.files import atomic
 
 Table = tuple[str, Sequence[str], Iterable[Sequence[Any]]]  # title, header, rows
 
@@ -55,11 +55,11 @@ def markdown(tables: Iterable[Table]) -> str:
     return "\n".join(lines)
 
 
-def protect(inputs: Iterable[str | None], outputs: Iterable[_files.FilePath | None]) -> None:
+def protect(inputs: Iterable[str | None], outputs: Iterable[atomic.FilePath | None]) -> None:
     """Raise before the work starts if an output cannot be written, or is an input."""
     sources = [path for path in inputs if path and os.path.isfile(path)]
     for output in [path for path in outputs if path]:
-        _files.check_writable(output)
+        atomic.check_writable(output)
         if os.path.exists(output) and any(os.path.samefile(output, path) for path in sources):
             raise ValueError(f"{output} is an input, and is never overwritten; name another output")
 
@@ -77,5 +77,5 @@ def write_all(destination: Path, files: dict[str, bytes]) -> None:
     """Replace the files only once every one of them has been written."""
     with contextlib.ExitStack() as stack:
         for name, content in files.items():
-            stack.enter_context(_files.atomically(destination / name)).write(content)
+            stack.enter_context(atomic.atomically(destination / name)).write(content)
     note(f"Wrote {', '.join(files)} in {destination}")

@@ -6,19 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import cepfast
-from cepfast import _files
-from cepfast._limits import whole_number
-from cepfast._precoders import CEPNet
-from cepfast._training import train
-from cepfast.cli import choices, plots, report
-from cepfast.cli.paper import experiments
-from cepfast.cli.paper.claims import Claim, claims, snr_at
-from cepfast.cli.paper.experiments import EPSILON, EPSILON_SNR_DB, SNR_DB, Results
-from cepfast.cli.plots import LABELS
+from cepfast.arguments.limits import whole_number
+from cepfast.cli import choices, report
+from cepfast.files import documents
+from cepfast.link import plots
+from cepfast.link.plots import LABELS
 from cepfast.link.simulation import plain
+from cepfast.paper import experiments
+from cepfast.paper.claims import Claim, claims, snr_at
+from cepfast.paper.experiments import EPSILON, EPSILON_SNR_DB, SNR_DB, Results
+from cepfast.precoders.cepnet import CEPNet
+from cepfast.training.loop import train
 
 FORMAT_VERSION = 1
 _TITLE = "Multipath, 16 users, 64 antennas, 16-QAM"
+_ORDER = ("cepnet", "cepnet_rayleigh", "rmo_cg", "sequential_gd", "admm", "admm_gain", "rzf")
 
 
 def run(options: Namespace) -> None:
@@ -47,7 +49,7 @@ def run(options: Namespace) -> None:
         **vars(results),
         "claims": [claim._asdict() for claim in verdicts],
     }
-    document = _files.document("reproduction", FORMAT_VERSION, plain(content))
+    document = documents.document("reproduction", FORMAT_VERSION, plain(content))
     report.show(options, document, tables)
 
     curves = _labelled(results.by_snr)
@@ -77,7 +79,7 @@ def _retrained(channels: str, options: Namespace, folder: Path) -> CEPNet:
 
 
 def _labelled(by_name: dict[str, Any]) -> dict[str, Any]:
-    return {label: by_name[name] for name, label in LABELS.items() if name in by_name}
+    return {LABELS[name]: by_name[name] for name in _ORDER if name in by_name}
 
 
 def _tables(results: Results, verdicts: list[Claim]) -> list[report.Table]:

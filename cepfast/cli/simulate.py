@@ -4,8 +4,8 @@ import json
 from argparse import Namespace
 from collections.abc import Iterator
 
-from cepfast.cli import choices, plots, report
-from cepfast.cli.data.channels import channel_source
+from cepfast.cli import choices, report
+from cepfast.link import plots
 from cepfast.link.metrics import decibels
 from cepfast.link.simulation import Simulation, simulate
 
@@ -26,7 +26,7 @@ _PASSED_ON = (
 
 def run(options: Namespace) -> None:
     net = choices.cepnet(options, "cepnet" in options.methods)
-    channels = channel_source(options)
+    channels = choices.channels(options)
     folder = report.folder(options.output) if options.output else None
     if folder:
         report.protect([options.channels, options.weights], [folder / name for name in _FILES])

@@ -3,11 +3,10 @@
 import os
 from argparse import Namespace
 
-from cepfast import _files, _weights
-from cepfast._precoders import CEPNet
-from cepfast._training import train
 from cepfast.cli import choices, report
-from cepfast.cli.data.channels import channel_source
+from cepfast.files import documents, weights
+from cepfast.precoders.cepnet import CEPNet
+from cepfast.training.loop import train
 
 FORMAT_VERSION = 1
 _PASSED_ON = (
@@ -27,14 +26,14 @@ _PASSED_ON = (
 
 
 def run(options: Namespace) -> None:
-    _weights.check_destination(options.output)
+    weights.check_destination(options.output)
     report.protect([options.channels, options.start], [options.output, options.checkpoint])
     if options.checkpoint and os.path.realpath(options.checkpoint) == os.path.realpath(
         options.output
     ):
         raise ValueError("--checkpoint and --output name one file; give each its own")
     result = train(
-        channel_source(options),
+        choices.channels(options),
         users=options.users,
         start=CEPNet.load(options.start) if options.start else None,
         device=choices.device(options),
@@ -54,5 +53,5 @@ def run(options: Namespace) -> None:
         ("steps skipped as not finite", sum(result.history["skipped_steps"])),
         ("weights", options.output),
     ]
-    document = _files.document("training", FORMAT_VERSION, content)
+    document = documents.document("training", FORMAT_VERSION, content)
     report.show(options, document, [(f"Trained {result.net}", ("", ""), rows)])

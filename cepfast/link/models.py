@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cepfast._arrays import pieces
-from cepfast._limits import check_memory, check_size, whole_number
+from cepfast.arguments.arrays import pieces
+from cepfast.arguments.limits import check_memory, check_size, whole_number
 from cepfast.link.modulation import constellation
 from cepfast.ops.multipath import sum_paths
 

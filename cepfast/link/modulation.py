@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from cepfast._limits import one_of
+from cepfast.arguments.limits import one_of
 
 BITS = {"qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6, "256qam": 8}
 

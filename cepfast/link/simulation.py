@@ -9,16 +9,22 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from cepfast import _files
-from cepfast._limits import MAX_PHASE_BITS, one_of, positive_number, real_number, whole_number
-from cepfast._precoders import METHODS, precoder_for
-from cepfast._processes import Processes
-from cepfast._progress import progress_bar
+from cepfast.arguments.limits import (
+    MAX_PHASE_BITS,
+    one_of,
+    positive_number,
+    real_number,
+    whole_number,
+)
+from cepfast.files import documents, pickles
 from cepfast.link.metrics import Estimate, Floats, error_rate, mean_estimate
 from cepfast.link.modulation import constellation
 from cepfast.link.sources import Source
 from cepfast.link.transmitters import Transmitter, precoding, zero_forcing
 from cepfast.link.trials import BIT_ERRORS, MUI, RATE, SYMBOL_ERRORS, Trials
+from cepfast.precoders.precode import METHODS, precoder_for
+from cepfast.runs.processes import Processes
+from cepfast.runs.progress import progress_bar
 
 FORMAT_VERSION = 1
 
@@ -43,7 +49,7 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(pickles.Result):
     """What ``simulate`` returns. ``result[name]`` is ``result.curves[name]``."""
 
     snr_db: Floats
@@ -55,7 +61,7 @@ class Simulation:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers for JSON, with a format version. Infinity becomes ``None``."""
-        return _files.document("simulation", FORMAT_VERSION, plain(self))
+        return documents.document("simulation", FORMAT_VERSION, plain(self))
 
 
 def plain(value: Any) -> Any:

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cepfast._diagnosis import check_values
-from cepfast._limits import check_size, one_of, whole_number
-from cepfast._problem import checked_channel
+from cepfast.arguments.diagnosis import check_values
+from cepfast.arguments.limits import check_size, one_of, whole_number
+from cepfast.arguments.problem import checked_channel
 from cepfast.link.models import MODELS
 
 

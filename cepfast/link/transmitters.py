@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cepfast._arrays import as_tensor
-from cepfast._gain import GainRule, precise_gram
-from cepfast._precoders import Precoder
+from cepfast.arguments.arrays import as_tensor
+from cepfast.precoders.base import Precoder
+from cepfast.precoders.gain import GainRule, precise_gram
 from cepfast.reference.geometry import energy, multiply
 
 

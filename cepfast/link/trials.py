@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cepfast._arrays import mean_power, pieces
-from cepfast._diagnosis import warn
+from cepfast.arguments.arrays import mean_power, pieces
+from cepfast.arguments.diagnosis import warn
 from cepfast.link.models import complex_normal, stream
 from cepfast.link.modulation import Constellation
 from cepfast.link.sources import Source

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from cepfast._arrays import distinct
-from cepfast._diagnosis import check_values, check_weights, warn_if_out_of_reach
+from cepfast.arguments.arrays import distinct
+from cepfast.arguments.diagnosis import check_values, check_weights, warn_if_out_of_reach
 from cepfast.ops import extension
 
 

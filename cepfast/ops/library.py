@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from cepfast._limits import MAX_TAPE
-from cepfast._problem import Problem
+from cepfast.arguments.limits import MAX_TAPE
+from cepfast.arguments.problem import Problem
 from cepfast.ops import launch
 
 _USE_REFERENCE = 'pass backend="reference", which is plain PyTorch'

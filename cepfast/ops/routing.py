@@ -5,8 +5,8 @@ import functools
 import torch
 from torch import Tensor
 
-from cepfast._diagnosis import warn
-from cepfast._limits import one_of
+from cepfast.arguments.diagnosis import warn
+from cepfast.arguments.limits import one_of
 from cepfast.ops import extension
 
 

@@ -13,7 +13,7 @@ from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_d
 from torch.autograd import forward_ad
 from torch.compiler import is_compiling
 
-from cepfast._limits import MAX_ANTENNAS, MAX_USERS
+from cepfast.arguments.limits import MAX_ANTENNAS, MAX_USERS
 from cepfast.ops.extension import load
 from cepfast.ops.launch import Solver
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cepfast._arrays import distinct
-from cepfast._diagnosis import can_inspect, check_values, warn_if_out_of_reach
-from cepfast._problem import Problem
+from cepfast.arguments.arrays import distinct
+from cepfast.arguments.diagnosis import can_inspect, check_values, warn_if_out_of_reach
+from cepfast.arguments.problem import Problem
 from cepfast.reference.geometry import adjoint, energy, inner, matched_filter, unit
 
 

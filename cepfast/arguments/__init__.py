@@ -1,0 +1,1 @@
+"""What callers pass: its conversion, limits and faults."""

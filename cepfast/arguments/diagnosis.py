@@ -1,0 +1,79 @@
+"""The errors and warnings that depend on the values of the inputs."""
+
+import os
+import sys
+import warnings
+from types import FrameType
+
+import torch
+from torch import Tensor
+
+import cepfast
+from cepfast.arguments.arrays import distinct
+
+_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (cepfast.__file__, torch.__file__))
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's own line, however many of our frames and torch's lie between."""
+    level = 2
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def can_inspect(tensor: Tensor) -> bool:
+    """Whether values can be read without waiting for a GPU or breaking a trace."""
+    return (
+        tensor.is_cpu
+        and not torch.compiler.is_compiling()
+        and not torch._C._are_functorch_transforms_active()
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+    )
+
+
+def check_values(batch: tuple[int, ...], **arguments: Tensor | None) -> None:
+    """Raise for the first problem with NaN, infinity, or a gain or noise power out of range."""
+    faults = []
+    for order, (name, argument) in enumerate(arguments.items()):
+        if argument is None or not argument.numel():
+            continue
+        values = distinct(argument.detach())
+        positive = name in ("gain", "noise_power")
+        if not positive and values.sum().isfinite():
+            continue
+        bad = ~values.isfinite() | (values <= 0) if positive else ~values.isfinite()
+        if not bad.any():
+            continue
+        index = tuple(int(i) for i in torch.unravel_index(bad.byte().argmax(), bad.shape))
+        problem = index[: -2 if name == "H" else -1]
+        problem = (0,) * (len(batch) - len(problem)) + problem
+        place = f"{name}[{', '.join(map(str, index))}]" if index else name
+        faults.append((problem, order, name, positive, f"{place} is {values[index].item()}"))
+    if faults:
+        problem, _, name, positive, finding = min(faults)
+        where = f" in problem {problem[0] if len(problem) == 1 else problem}" if batch else ""
+        if positive:
+            raise ValueError(f"{name} must be positive and finite, but{where} {finding}")
+        raise ValueError(f"{name} has NaN or infinity{where}: {finding}; replace or drop it")
+
+
+def check_weights(w_alpha: Tensor | None, w_beta: Tensor | None) -> None:
+    for name, weights in (("w_alpha", w_alpha), ("w_beta", w_beta)):
+        if weights is not None and not weights.isfinite().all():
+            unit = int((~weights.isfinite()).byte().argmax())
+            raise ValueError(
+                f"{name}[{unit}] is NaN or infinity; load earlier weights, and train with a "
+                "lower learning rate or with cepfast.train"
+            )
+
+
+def warn_if_out_of_reach(count: int, problems: int) -> None:
+    if 2 * count > problems:
+        warn(
+            "most targets are out of reach: the symbols are too large for the channel, so no "
+            "phases deliver them. If H has raw path loss or few antennas per user, pass "
+            "gain=cepfast.choose_gain(H, noise_power) or raise power. If the symbols are "
+            "±1, ±3, ..., scale them to unit mean energy."
+        )

@@ -1,0 +1,74 @@
+"""The limits of the library, and the checks of plain numbers against them."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any
+
+MAX_USERS = 256
+MAX_ANTENNAS = 4096
+MAX_ITERATIONS = 1_000_000
+MAX_UNITS = 10_000
+MAX_PHASE_BITS = 8
+MAX_TAPE = 2**24  # iterations times antennas in a backward pass: 1.3 GB a thread at the most
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    number = operator.index(value)
+    if number < least or (most is not None and number > most):
+        allowed = f"at least {least}" if most is None else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be {allowed}, not {number}")
+    return number
+
+
+def iteration_count(name: str, value: Any) -> int:
+    return whole_number(name, value, 0, MAX_ITERATIONS)
+
+
+def real_number(name: str, value: Any) -> float:
+    if getattr(value, "requires_grad", False):
+        raise TypeError(f"{name} has no gradient: pass a plain number")
+    try:
+        if isinstance(value, str | bytes | complex) or getattr(value, "ndim", 0) > 0:
+            raise TypeError
+        return float(value)
+    except (TypeError, RuntimeError):
+        raise TypeError(f"{name} must be one real number, not {value!r}") from None
+
+
+def positive_number(name: str, value: Any) -> float:
+    number = value if type(value) is float else real_number(name, value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be positive and finite (linear, not dB), not {number}")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")
+    return value
+
+
+def check_size(users: int, antennas: int) -> None:
+    if not (1 <= users <= MAX_USERS and 1 <= antennas <= MAX_ANTENNAS):
+        turned = 1 <= antennas <= MAX_USERS and 1 <= users <= MAX_ANTENNAS
+        raise ValueError(
+            f"{users} users and {antennas} antennas is outside the limits of 1 to {MAX_USERS} "
+            f"users and 1 to {MAX_ANTENNAS} antennas"
+            + ("; if H is transposed, swap its last two axes" if turned else "")
+        )
+
+
+def check_memory(what: str, size: int, remedy: str) -> None:
+    """Refuse ``size`` bytes that the machine cannot give, before anything tries to take them."""
+    if size < 2**28:
+        return
+    import psutil
+
+    available = psutil.virtual_memory().available
+    if size > available:
+        raise MemoryError(
+            f"{what} needs {size / 1e9:,.1f} GB and {available / 1e9:,.1f} GB is free; {remedy}"
+        )

@@ -1,0 +1,1 @@
+"""What cepfast reads and writes: its own formats, and users' arrays."""

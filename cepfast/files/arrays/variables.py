@@ -1,0 +1,116 @@
+"""Finds the channels and the symbols among a file's variables."""
+
+import functools
+import re
+
+import numpy as np
+
+from cepfast.files.arrays.formats import Array, Contents, Misread, Variable
+
+_CHANNEL_NAMES = ("h", "channel", "channels", "chan", "csi")
+_SYMBOL_NAMES = ("s", "symbols", "sym")
+_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
+
+
+def channels_in(contents: Contents, wanted: str | None) -> Variable:
+    if wanted:
+        return _named(contents, wanted, "--h-var")
+    variables = _paired(contents.variables)
+    found = _by_name(variables, _CHANNEL_NAMES) or [
+        variable
+        for variable in variables
+        if not variable.unusable
+        and variable not in _by_name(variables, _SYMBOL_NAMES)
+        and sum(length > 1 for length in variable.shape) >= 2
+    ]
+    return _only(contents, found, "the channels", "--h-var")
+
+
+def symbols_in(contents: Contents, wanted: str | None, channels: Variable) -> Variable | None:
+    if wanted:
+        return None if wanted == "none" else _named(contents, wanted, "--s-var")
+    found = _by_name(_paired(contents.variables), _SYMBOL_NAMES)
+    found = [variable for variable in found if variable.name != channels.name]
+    return _only(contents, found, "the symbols", "--s-var") if found else None
+
+
+def _only(contents: Contents, found: list[Variable], what: str, option: str) -> Variable:
+    if len(found) != 1:
+        raise ValueError(
+            f"cannot tell which variable holds {what}: {contents.path} has {contents.listing()}. "
+            f"Name it with {option} NAME, or {option} REAL,IMAG"
+        )
+    if found[0].unusable or 0 in found[0].shape:
+        raise ValueError(
+            f"{contents.path}: {found[0]} cannot hold {what}; save them as an array of numbers"
+        )
+    return found[0]
+
+
+def _named(contents: Contents, wanted: str, option: str) -> Variable:
+    parts = []
+    for name in map(str.strip, wanted.split(",", 1)):
+        variables = contents.variables
+        found = [variable for variable in variables if variable.name == name]
+        found = found or _by_name(variables, (name.lower(),))
+        if not found:
+            raise ValueError(
+                f"{option}: no {name!r} in {contents.path}, which has {contents.listing()}"
+            )
+        parts.append(_only(contents, found, repr(name), option))
+    if len(parts) == 2 and parts[0].shape != parts[1].shape:
+        raise ValueError(f"{option}: the parts {parts[0]} and {parts[1]} differ in shape")
+    return parts[0] if len(parts) == 1 else _joined(*parts)
+
+
+def _by_name(variables: list[Variable], names: tuple[str, ...]) -> list[Variable]:
+    return [variable for variable in variables if _stem(variable.name) in names]
+
+
+def _stem(name: str) -> str:
+    """The name in lower case; for a pair of parts, what their names have in common."""
+    if "," not in name:
+        return name.lower()
+    real, imaginary = name.lower().split(",", 1)
+    return _common_stem(real, imaginary) or ""
+
+
+def _common_stem(real: str, imaginary: str) -> str | None:
+    for real_mark, imaginary_mark in _PARTS:
+        for pattern in (r"(.*?)[_.]?{}", r"{}[_.]?(.*)"):
+            first = re.fullmatch(pattern.format(real_mark), real)
+            second = re.fullmatch(pattern.format(imaginary_mark), imaginary)
+            if second and second[1] == (first[1] if first else real):
+                return second[1]
+    return None
+
+
+def _paired(variables: list[Variable]) -> list[Variable]:
+    """The variables, with such as ``H_re`` and ``H_im`` joined into one."""
+    joined = list(variables)
+    for real in variables[:200]:
+        for imaginary in variables[:200]:
+            if (
+                real is not imaginary
+                and real.shape == imaginary.shape
+                and not (real.unusable or imaginary.unusable)
+                and _common_stem(real.name.lower(), imaginary.name.lower()) is not None
+            ):
+                joined = [variable for variable in joined if variable not in (real, imaginary)]
+                joined.append(_joined(real, imaginary))
+    return joined
+
+
+def _joined(real: Variable, imaginary: Variable) -> Variable:
+    read = functools.partial(_read_parts, real, imaginary)
+    return Variable(f"{real.name},{imaginary.name}", real.shape, read)
+
+
+def _read_parts(real: Variable, imaginary: Variable) -> Array:
+    return from_parts(real.read(), imaginary.read(), f"{real.name} and {imaginary.name}")
+
+
+def from_parts(real: Array, imaginary: Array, names: str) -> Array:
+    if np.iscomplexobj(real) or np.iscomplexobj(imaginary):
+        raise Misread(f"{names} are complex already, so they are not parts; name one variable")
+    return real + 1j * imaginary

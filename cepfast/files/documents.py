@@ -1,0 +1,63 @@
+"""The JSON documents that cepfast stores, and their format versions."""
+
+import json
+from typing import Any
+
+from cepfast.files.atomic import FilePath, atomically
+
+_LARGEST_TEXT = 2**26
+
+
+def read_text(path: FilePath) -> str:
+    """The text of a small file, in whichever encoding an editor or a spreadsheet left it."""
+    with open(path, "rb") as file:
+        data = file.read(_LARGEST_TEXT + 1)
+    if len(data) > _LARGEST_TEXT:
+        raise ValueError(f"{path} is over {_LARGEST_TEXT >> 20} MB, too large to be cepfast's")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x80")):
+        raise ValueError(f"{path} is a workbook, an archive or a pickle, not text; save it as text")
+    try:
+        # Its rules for byte-order marks and for UTF-16 without one hold for any ASCII start.
+        return data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def document(kind: str, version: int, content: dict[str, Any]) -> dict[str, Any]:
+    return {"format": f"cepfast-{kind}", "format_version": version, **content}
+
+
+def write_json(path: FilePath, content: dict[str, Any], indent: int | None = 1) -> None:
+    text = json.dumps(content, indent=indent, allow_nan=False)
+    with atomically(path) as file:
+        file.write(text.encode() + b"\n")
+
+
+def read_document(path: FilePath, kind: str, version: int) -> dict[str, Any]:
+    text = read_text(path).strip("\x1a \t\r\n")
+    try:
+        content = json.loads(text, object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged or is not JSON ({error}); restore a copy") from None
+    found = content.get("format") if isinstance(content, dict) else None
+    if found != f"cepfast-{kind}":
+        raise ValueError(f'{path} is not a cepfast {kind} file: its "format" is {found!r}')
+    check_version(path, content.get("format_version"), version)
+    return content
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content = dict(pairs)
+    if len(content) < len(pairs):
+        raise ValueError("a key appears twice")
+    return content
+
+
+def check_version(path: FilePath, found: Any, newest: int) -> None:
+    if type(found) not in (int, float) or not 1 <= found < 2**31 or found % 1:
+        raise ValueError(f"{path} has no valid format_version: found {found!r}")
+    if found > newest:
+        raise ValueError(
+            f"{path} has format version {found:g} and this cepfast reads up to {newest}; "
+            "upgrade cepfast"
+        )

@@ -1,0 +1,27 @@
+"""The format version that pickled precoders and results carry."""
+
+from typing import Any
+
+FORMAT_VERSION = 1
+
+
+def stamped(state: dict[str, Any]) -> dict[str, Any]:
+    return {**state, "format_version": FORMAT_VERSION}
+
+
+def opened(state: dict[str, Any], what: str) -> dict[str, Any]:
+    """``state`` without its version. One that has none is of the first."""
+    state = dict(state)
+    if state.pop("format_version", 1) > FORMAT_VERSION:
+        raise ValueError(f"this {what} was pickled by a newer cepfast; upgrade to load it")
+    return state
+
+
+class Result:
+    """A dataclass that users may pickle. Its module and name are then part of the format."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamped(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(opened(state, "result"))

@@ -1,0 +1,35 @@
+"""The default precoder."""
+
+from torch import Tensor
+
+from cepfast.arguments.limits import iteration_count
+from cepfast.ops.launch import Method, Solver
+from cepfast.precoders.base import Precoder, Weights
+from cepfast.reference.admm import admm, polish
+from cepfast.reference.scaling import Scaled
+
+
+class ADMM(Precoder):
+    """ADMM on the whitened channel, then RMO-CG with exact steps. The default of ``precode``.
+
+    Args:
+        iterations: ADMM iterations, which do the work on hard channels.
+        polish: RMO-CG iterations, which do it on easy ones.
+
+    Gradients go through the PyTorch reference.
+    """
+
+    def __init__(self, iterations: int = 12, polish: int = 8) -> None:
+        super().__init__()
+        self.iterations = iteration_count("iterations", iterations)
+        self.polish = iteration_count("polish", polish)
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}, polish={self.polish}"
+
+    def _solver(self, weights: Weights) -> Solver:
+        return Method.ADMM, self.iterations, self.polish, 0
+
+    def _reference(self, task: Scaled, weights: Weights) -> Tensor:
+        z = admm(task.A, task.s, task.x0, self.iterations)
+        return polish(task.A, task.s, z, task.x0, self.polish)

@@ -1,0 +1,76 @@
+"""Precoders by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+import cepfast
+from cepfast.arguments.limits import one_of
+from cepfast.precoders.base import Precoder
+from cepfast.precoders.cepnet import CEPNet
+from cepfast.precoders.registry import REGISTRY
+
+# Built at import, because torch.compile cannot trace the reading of a file. That may happen in
+# any mode, which must not leave its mark on the weights.
+with torch.inference_mode(False), torch.device("cpu"):
+    METHODS: dict[str, Precoder] = {
+        name: getattr(cepfast, entry.class_name)._by_name() for name, entry in REGISTRY.items()
+    }
+
+_cepnet_on: dict[torch.device, Precoder] = {}
+
+
+def precoder_for(method: Any) -> Callable[..., Any]:
+    if isinstance(method, type):
+        raise TypeError(f"method is the class {method.__name__}; pass {method.__name__}()")
+    return method if callable(method) else METHODS[one_of("method", method, METHODS)]
+
+
+def precode(
+    s: Any,
+    H: Any,
+    method: str | Callable[..., Any] = "admm",
+    *,
+    gain: Any = 1.0,
+    power: float = 1.0,
+    x0: Any = None,
+    phase_bits: int | None = None,
+    backend: str = "auto",
+) -> Any:
+    """Find constant-envelope transmit vectors that deliver the symbols ``s`` over ``H``.
+
+    Users receive ``y = H x + n`` and divide by their gain, so this minimises
+    ``|H x / gain - s|^2`` subject to ``|x_n| = sqrt(power / Nt)``.
+
+    Args:
+        s: symbols, ``[..., Nu]``, with unit mean energy.
+        H: channels, ``[..., Nu, Nt]``. Leading axes broadcast against those of ``s``, and a
+            channel that many vectors share is prepared once.
+        method: ``"admm"``, ``"cepnet"``, ``"rmo_cg"``, ``"sequential_gd"``, ``"cross_entropy"``,
+            or a precoder.
+        gain: positive; a number, or an array that broadcasts against ``s``. See ``choose_gain``.
+        power: the total transmit power.
+        x0: complex, ``[..., Nt]``; the solver starts from its phases.
+        phase_bits: from 1 to 8; the phases then lie on ``2 pi (i + 1/2) / 2^phase_bits``.
+        backend: ``"auto"``, ``"native"`` (the fused kernels) or ``"reference"`` (PyTorch).
+
+    Returns:
+        ``x``, ``[..., Nt]``: a tensor if an argument is one, and else a NumPy array.
+
+    Example:
+        >>> H = cepfast.channels.multipath(1000, 16, 64)
+        >>> s = cepfast.channels.symbols(1000, 16)
+        >>> cepfast.precode(s, H).shape
+        torch.Size([1000, 64])
+    """
+    # Our own precoders have no hooks, and a module's call would spend 2 µs to find that out.
+    named = METHODS.get(method) if type(method) is str else None
+    precoder = precoder_for(method) if named is None else named.forward
+    if method == "cepnet" and getattr(H, "is_cuda", False) and not torch.compiler.is_compiling():
+        # Copying the weights to the GPU in every call would wait for it, and spoil a CUDA graph.
+        if H.device not in _cepnet_on:
+            with torch.inference_mode(False):
+                _cepnet_on[H.device] = CEPNet.pretrained().to(H.device)
+        precoder = _cepnet_on[H.device]
+    return precoder(s, H, gain=gain, power=power, x0=x0, phase_bits=phase_bits, backend=backend)

@@ -1,0 +1,21 @@
+"""The list of precoders. It imports nothing heavy, so that the command's ``--help`` can read it."""
+
+from typing import NamedTuple
+
+
+class Entry(NamedTuple):
+    module: str  # in this folder
+    class_name: str  # public, as ``cepfast.<class_name>``
+    label: str  # in plots and tables
+    color: str  # from Okabe and Ito's palette
+    marker: str  # tells the curves apart in print
+
+
+# By the name that `precode`, `simulate` and the command take.
+REGISTRY = {
+    "admm": Entry("admm", "ADMM", "ADMM", "#56B4E9", "D"),
+    "cepnet": Entry("cepnet", "CEPNet", "CEPNet", "#D55E00", "o"),
+    "rmo_cg": Entry("conjugate_gradient", "RMOCG", "RMO-CG", "#009E73", "s"),
+    "sequential_gd": Entry("sequential", "SequentialGD", "Sequential GD", "#CC79A7", "^"),
+    "cross_entropy": Entry("cross_entropy", "CrossEntropy", "Cross-entropy", "#999999", "v"),
+}

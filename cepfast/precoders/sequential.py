@@ -1,0 +1,32 @@
+"""Descent on one antenna at a time."""
+
+from torch import Tensor
+
+from cepfast.arguments.limits import iteration_count
+from cepfast.ops.launch import Method, Solver
+from cepfast.precoders.base import Precoder, Weights
+from cepfast.reference.scaling import Scaled
+from cepfast.reference.sequential import sequential
+
+
+class SequentialGD(Precoder):
+    """Mohammed and Larsson's descent: each antenna in turn takes its best phase.
+
+    Args:
+        iterations: sweeps over the antennas.
+
+    Gradients go through the PyTorch reference.
+    """
+
+    def __init__(self, iterations: int = 20) -> None:
+        super().__init__()
+        self.iterations = iteration_count("iterations", iterations)
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}"
+
+    def _solver(self, weights: Weights) -> Solver:
+        return Method.SEQUENTIAL, self.iterations, 0, 0
+
+    def _reference(self, task: Scaled, weights: Weights) -> Tensor:
+        return sequential(task.A, task.s, task.start(), self.iterations)

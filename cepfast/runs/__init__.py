@@ -1,0 +1,1 @@
+"""What long runs share: a progress bar, and the processes of ``torchrun``."""
