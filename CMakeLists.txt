@@ -8,7 +8,8 @@ include(cmake/cpu.cmake)
 set(PYBIND11_FINDPYTHON ON)
 find_package(pybind11 CONFIG REQUIRED)
 # No link-time optimisation: it could inline one instruction set's code into another's.
-pybind11_add_module(_native MODULE NO_EXTRAS csrc/bindings.cpp)
+pybind11_add_module(_native MODULE NO_EXTRAS
+  csrc/python/arrays.cpp csrc/python/module.cpp csrc/python/reading.cpp)
 target_link_libraries(_native PRIVATE cepfast_cpu)
 
 include(cmake/cuda.cmake)
@@ -23,7 +24,7 @@ foreach(source IN LISTS sources)
 endforeach()
 list(SORT digests)
 string(SHA256 digest "${digests}")
-set_property(SOURCE csrc/bindings.cpp APPEND PROPERTY COMPILE_DEFINITIONS
+set_property(SOURCE csrc/python/module.cpp APPEND PROPERTY COMPILE_DEFINITIONS
   CEPFAST_VERSION="${SKBUILD_PROJECT_VERSION_FULL}" CEPFAST_SOURCE_DIGEST="${digest}")
 
 install(TARGETS _native DESTINATION cepfast)

@@ -25,6 +25,14 @@ TARGETS = {
     "Share of FMA peak, shared channel": ("≥ 0.7", PEAK, ONE._replace(shared=True)),
     "One thread over two": ("≥ 1.8", ONE, TWO),
     "Eager PyTorch over CEPNet, batch of one": ("≥ 120", Case("eager", 1), Case("cepnet", 1)),
+    **{
+        f"Batch of one: with {given} over plain tensors": (
+            "≤ 1.2",
+            Case("admm", 1, given=given),
+            Case("admm", 1),
+        )
+        for given in ("NumPy", "gain", "NumPy and gain")
+    },
     "RMO-CG over CEPNet": ("≤ 1.8", Case("rmo_cg"), NET),
     "Sequential GD over CEPNet": ("≤ 4", Case("sequential_gd"), NET),
     "ADMM over CEPNet": ("≤ 2", Case("admm"), NET),
@@ -74,7 +82,8 @@ def test_target(benchmark, report, set_threads, device, name):
             others.append(41 * 8 / extension.load().peak_flops())
         else:
             set_threads(other.threads or default_threads)
-            others.extend(seconds(other_call) / other_work for _ in range(2))
+            count = repeats if other.method == own.method and own.batch == 1 else 2
+            others.extend(seconds(other_call) / other_work for _ in range(count))
         set_threads(own.threads or default_threads)
 
     benchmark.group = f"{device}, targets"

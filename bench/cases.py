@@ -22,10 +22,18 @@ class Case(NamedTuple):
     threads: int = 0  # torch's default
     gradient: str = ""  # "weights" or "weights and H"
     options: tuple[Any, ...] = ()
+    given: str = ""  # "NumPy", "gain" or "NumPy and gain", in place of plain tensors
 
     def __str__(self) -> str:
         shape = "x".join(map(str, (self.batch, *self.size)))
-        parts = (self.method, *self.options, shape, "shared" * self.shared, self.gradient)
+        parts = (
+            self.method,
+            *self.options,
+            shape,
+            "shared" * self.shared,
+            self.gradient,
+            self.given,
+        )
         return "-".join(str(part) for part in parts if part)
 
 
@@ -50,12 +58,15 @@ def _forward(case: Case, s: Tensor, H: Tensor, net: cepfast.CEPNet) -> Callable[
     if case.gradient:
         return lambda: net(s, H)
     method = getattr(cepfast, case.method)(*case.options) if case.options else case.method
-    return lambda: cepfast.precode(s, H, method)
+    gain: Any = torch.ones_like(s.real[:, :1]) if "gain" in case.given else 1.0
+    if "NumPy" in case.given:
+        s, H, gain = (a.numpy() if isinstance(a, Tensor) else a for a in (s, H, gain))
+    return lambda: cepfast.precode(s, H, method, gain=gain)
 
 
 def prepared(case: Case, device: str) -> tuple[Callable[[], Any], float | None]:
     """The call, warmed up, checked and synchronised; and the MUI that it leaves, in dB."""
-    if device == "cuda" and case.method == "pymanopt":
+    if device == "cuda" and (case.method == "pymanopt" or "NumPy" in case.given):
         pytest.skip("for the CPU only")
     s, H = problem(case.batch, case.size, case.shared, device)
     net = cepfast.CEPNet(*case.options) if case.method == "CEPNet" else cepfast.CEPNet.pretrained()
@@ -64,6 +75,7 @@ def prepared(case: Case, device: str) -> tuple[Callable[[], Any], float | None]:
     forward = _forward(case, s, H, net)
     x, mui_db = forward(), None
     if case.method not in ("pymanopt", "sionna"):
+        x = torch.as_tensor(x)
         assert torch.allclose(x.abs(), torch.tensor(case.size[1] ** -0.5), rtol=1e-4)
         mui_db = 10 * cepfast.mui(s, H, x).mean().log10().item()
     if case.method in ("eager", "compiled"):  # one that solved another problem would be no peer

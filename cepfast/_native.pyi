@@ -1,18 +1,37 @@
-from collections.abc import Callable
-
-# An address, a shape, and strides in elements.
-_Array = tuple[int, tuple[int, ...], tuple[int, ...]]
+from collections.abc import Callable, Mapping
 
 version: str
 source_digest: str
 openmp: bool
 cuda_architectures: str  # empty in a build without CUDA, which lacks the two CUDA functions too
 
+class Partition:
+    chunk_size: int
+    chunks: int
+    slices: int
+    def __init__(self, *, problems: int, channels: int, entries: int, on_gpu: bool) -> None: ...
+
+class Gate:
+    def __init__(
+        self,
+        *,
+        ndarray: type,
+        tensor: type,
+        parameter: type,
+        watchers: tuple[Callable[[], object], ...],
+        is_grad_enabled: Callable[[], bool],
+        most_users: int,
+        most_antennas: int,
+        most_entries: int,
+    ) -> None: ...
+    def admit(self, inputs: Mapping[str, object], /) -> tuple[int, ...] | None: ...
+
+def read_tensors_with(exchange: object, to_dlpack: Callable[..., object], /) -> None: ...
 def instruction_sets() -> list[str]: ...
 def select(instruction_set: str, /) -> None: ...
 def peak_flops() -> float: ...
 def run_cpu(
-    settings: tuple[float, ...], arrays: tuple[_Array | None, ...], threads: int, /
+    settings: Mapping[str, object], arrays: Mapping[str, object], threads: int, /
 ) -> tuple[int, int]: ...
 def sum_paths(
     paths: int,
@@ -26,8 +45,8 @@ def sum_paths(
 ) -> None: ...
 def cuda_obstacle() -> str: ...
 def run_cuda(
-    settings: tuple[float, ...],
-    arrays: tuple[_Array | None, ...],
+    settings: Mapping[str, object],
+    arrays: Mapping[str, object],
     device: int,
     stream: int,
     allocate: Callable[[int], int],

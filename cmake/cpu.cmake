@@ -12,8 +12,8 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 
 set(csrc ${CMAKE_CURRENT_LIST_DIR}/../csrc)
-add_library(cepfast_cpu STATIC
-  ${csrc}/describe.cpp ${csrc}/cpu/backend.cpp ${csrc}/cpu/multipath.cpp ${csrc}/cpu/threads.cpp)
+add_library(cepfast_cpu STATIC ${csrc}/chunks.cpp ${csrc}/describe.cpp ${csrc}/cpu/backend.cpp
+  ${csrc}/cpu/multipath.cpp ${csrc}/cpu/threads.cpp ${csrc}/cpu/watch.cpp)
 target_include_directories(cepfast_cpu PUBLIC ${csrc})
 
 find_package(Threads REQUIRED)

@@ -49,5 +49,5 @@ set_target_properties(_native PROPERTIES CUDA_RUNTIME_LIBRARY Static)
 # Keeps our cudart's symbols apart from those of the one that torch loads.
 target_link_options(_native PRIVATE LINKER:--exclude-libs,ALL)
 string(REPLACE ";" " " architectures "${CMAKE_CUDA_ARCHITECTURES}")
-set_property(SOURCE csrc/bindings.cpp APPEND PROPERTY COMPILE_DEFINITIONS
+set_property(SOURCE csrc/python/module.cpp APPEND PROPERTY COMPILE_DEFINITIONS
   CEPFAST_CUDA_ARCHITECTURES="${architectures}")

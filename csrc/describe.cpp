@@ -1,20 +1,70 @@
 #include "describe.h"
 
+#include <algorithm>
 #include <cmath>
 #include <stdexcept>
+#include <string>
+
+#include "chunks.h"
 
 namespace cepfast {
 namespace {
 
 constexpr double kPi = 3.14159265358979323846;
 
-// The stride of the axis `back` places from the end, or zero where the view broadcasts along it.
-int64_t stride_from_end(const View& view, int back) {
-  const int axis = view.rank - back;
-  return view.data && axis >= 0 && view.shape[axis] != 1 ? view.strides[axis] : 0;
+#define CEPFAST_LAYOUT(operand, name, layout, complex) Layout::layout,
+constexpr Layout kLayouts[] = {CEPFAST_OPERANDS(CEPFAST_LAYOUT)};
+#undef CEPFAST_LAYOUT
+
+// The axis `back` places from the end. A view that lacks it broadcasts along it.
+int64_t length_from_end(const View& view, int back) {
+  return back <= view.rank ? view.shape[view.rank - back] : 1;
 }
 
-bool has_rows(int operand) { return operand == kChannel || operand == kGradChannel; }
+int64_t stride_from_end(const View& view, int back) {
+  return length_from_end(view, back) != 1 ? view.strides[view.rank - back] : 0;
+}
+
+// How many axes come before the batch's, and how many after.
+int axes_before(int operand) { return kLayouts[operand] == Layout::slices; }
+
+int axes_after(const Call& call, int operand) {
+  switch (kLayouts[operand]) {
+    case Layout::units:
+    case Layout::chunks:
+      return call.views[operand].rank;
+    case Layout::matrix:
+    case Layout::slices:
+      return 2;
+    default:
+      return 1;
+  }
+}
+
+int batch_rank(const Call& call, int operand) {
+  const View& view = call.views[operand];
+  return view.data ? view.rank - axes_before(operand) - axes_after(call, operand) : 0;
+}
+
+bool last_axes_fit(const Call& call, int operand) {
+  const View &view = call.views[operand], &H = call.views[kChannel];
+  const int64_t users = length_from_end(H, 2), antennas = length_from_end(H, 1);
+  const int64_t rows = length_from_end(view, 2), columns = length_from_end(view, 1);
+  switch (kLayouts[operand]) {
+    case Layout::users:
+      return view.rank >= 1 && columns == users;
+    case Layout::one_or_users:
+      return columns == users || columns == 1;
+    case Layout::antennas:
+      return view.rank >= 1 && columns == antennas;
+    case Layout::units:
+      return view.rank == 1 && columns == length_from_end(call.views[kAlphaWeights], 1);
+    case Layout::chunks:
+      return view.rank == 2;
+    default:
+      return batch_rank(call, operand) >= 0 && rows == users && columns == antennas;
+  }
+}
 
 // Appends a batch axis, or merges it into the last one if every array steps evenly across both.
 void append_axis(Job& job, int64_t extent, const int64_t (&strides)[kOperands]) {
@@ -35,17 +85,17 @@ void append_axis(Job& job, int64_t extent, const int64_t (&strides)[kOperands]) 
 }
 
 // Orders the batch axes in four classes, those that share the most innermost.
-void order_batch(Job& job, const View (&views)[kOperands]) {
-  const View& signal = views[kSignal];
-  const bool sums = views[kGradChannel].data != nullptr;
+void order_batch(Job& job, const Call& call, const View& batch) {
+  const bool sums = call.views[kGradChannel].data != nullptr;
   job.problems = job.block = job.repeats = 1;
   for (int sharing = 0; sharing < 4; ++sharing) {
-    for (int axis = 0; axis < signal.rank - 1; ++axis) {
-      const int64_t extent = signal.shape[axis];
+    for (int back = batch.rank; back > 0; --back) {
+      const int64_t extent = length_from_end(batch, back);
       if (extent == 1) continue;
-      int64_t strides[kOperands];
+      int64_t strides[kOperands] = {};
       for (int i = 0; i < kOperands; ++i) {
-        strides[i] = stride_from_end(views[i], signal.rank - axis + has_rows(i));
+        if (back > batch_rank(call, i)) continue;
+        strides[i] = stride_from_end(call.views[i], back + axes_after(call, i));
       }
       const bool same_channel = strides[kChannel] == 0 && strides[kGain] == 0;
       const bool same_gradient = sums && strides[kGradChannel] == 0;
@@ -58,36 +108,64 @@ void order_batch(Job& job, const View (&views)[kOperands]) {
   }
 }
 
+// Whether the arrays whose lengths follow from the settings have them.
+bool fits_settings(const Job& job, const Call& call) {
+  const View &weights = call.views[kAlphaWeights], &sums = call.views[kGradWeights];
+  const View& slices = call.views[kGradChannel];
+  return (!weights.data || weights.shape[0] == job.iterations) &&
+         (!slices.data || slices.shape[0] == job.slices) &&
+         (!sums.data || (sums.shape[0] == job.chunks && sums.shape[1] == 2 * job.iterations + 1));
+}
+
 }  // namespace
 
-Job describe(const Options& options, const View (&views)[kOperands]) {
+bool fit_batch(const Call& call, View& batch) {
+  if (!call.views[kChannel].data) return false;
+  batch.rank = 0;
+  for (int i = 0; i < kOperands; ++i) batch.rank = std::max(batch.rank, batch_rank(call, i));
+  std::fill_n(batch.shape, batch.rank, 1);
+  for (int i = 0; i < kOperands; ++i) {
+    if (call.views[i].data && !last_axes_fit(call, i)) return false;
+    for (int back = batch_rank(call, i); back > 0; --back) {
+      const int64_t length = length_from_end(call.views[i], back + axes_after(call, i));
+      int64_t& extent = batch.shape[batch.rank - back];
+      if (extent == 1) extent = length;
+      if (length != 1 && length != extent) return false;
+    }
+  }
+  return true;
+}
+
+Job describe(const Call& call) {
+  constexpr const char* kMisfit = "the arrays of this call do not fit each other";
+  View batch;
+  if (!fit_batch(call, batch)) throw std::invalid_argument(kMisfit);
   Job job{};
-  static_cast<Options&>(job) = options;
-  const View& channel = views[kChannel];
-  job.users = static_cast<int>(channel.shape[channel.rank - 2]);
-  job.antennas = static_cast<int>(channel.shape[channel.rank - 1]);
+  static_cast<Settings&>(job) = call.settings;
+  job.wide = call.wide;
+  job.users = static_cast<int>(length_from_end(call.views[kChannel], 2));
+  job.antennas = static_cast<int>(length_from_end(call.views[kChannel], 1));
   job.row_scale = job.scale / std::sqrt(static_cast<double>(job.antennas));
-  for (int i = 0; i < job.phase_bits; ++i) {
+  for (int i = 0; i < std::min(job.phase_bits, kMaxPhaseBits); ++i) {
     job.turns[i][0] = std::cos(kPi / (2 << i));
     job.turns[i][1] = std::sin(kPi / (2 << i));
   }
   for (int i = 0; i < kOperands; ++i) {
-    job.arrays[i].data = views[i].data;
-    job.arrays[i].column = stride_from_end(views[i], 1);
-    job.arrays[i].row = has_rows(i) ? stride_from_end(views[i], 2) : 0;
+    const View& view = call.views[i];
+    if (!view.data) continue;
+    job.arrays[i].data = view.data;
+    job.arrays[i].row = stride_from_end(view, 2);
+    job.arrays[i].column = stride_from_end(view, 1);
+    if (axes_before(i)) job.slice_stride = view.strides[0];
   }
-  job.slice_stride = 1;
-  for (int axis = 0; axis < channel.rank; ++axis) job.slice_stride *= channel.shape[axis];
-  order_batch(job, views);
+  order_batch(job, call, batch);
   if (job.chunk_size) cut(job, job.chunk_size);
+  if (!fits_settings(job, call)) throw std::invalid_argument(kMisfit);
   return job;
 }
 
-void cut(Job& job, int64_t chunk_size) {
-  job.chunk_size = chunk_size;
-  job.slices = (job.repeats + chunk_size - 1) / chunk_size;
-  job.chunks = job.slices > 1 ? job.problems / job.repeats * job.slices
-                              : (job.problems + chunk_size - 1) / chunk_size;
+void throw_unknown_kernel(const Job& job) {
+  throw std::invalid_argument(std::string("there is no kernel named ") + job.solver.text);
 }
 
 }  // namespace cepfast

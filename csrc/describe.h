@@ -1,25 +1,17 @@
-// Turns shapes and strides into a Job.
+// Turns a call into a job.
 #pragma once
 
 #include "job.h"
 
 namespace cepfast {
 
-constexpr int kMaxRank = 66;
+// Whether a call's inputs fit each other, by their shapes alone. If so, `batch` gets the shape that
+// their leading axes broadcast to.
+bool fit_batch(const Call& call, View& batch);
 
-// A strided array as the caller holds it; `data` is null for an absent one. The view of the
-// gradient of H shows its first slice, and the others follow it in memory.
-struct View {
-  void* data;
-  int rank;
-  int64_t shape[kMaxRank];
-  int64_t strides[kMaxRank];
-};
+// Throws std::invalid_argument for arrays that do not fit each other.
+Job describe(const Call& call);
 
-// The views must broadcast to the leading axes of views[kSignal], which must not be empty.
-Job describe(const Options& options, const View (&views)[kOperands]);
-
-// Cuts the batch into chunks of `chunk_size` problems.
-void cut(Job& job, int64_t chunk_size);
+[[noreturn]] void throw_unknown_kernel(const Job& job);
 
 }  // namespace cepfast

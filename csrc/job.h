@@ -1,54 +1,22 @@
-// One call of a kernel, as plain data. Every instruction set and the GPU read this header, so it
-// defines no functions: the linker could hand one target's copy to another.
+// A call as the kernels read it. Like call.h, this header defines no functions.
 #pragma once
 
-#include <cstddef>
-#include <cstdint>
+#include "call.h"
 
 namespace cepfast {
 
 constexpr int kMaxAxes = 16;  // batch axes that are left once neighbours have been merged
 constexpr int kMaxPhaseBits = 8;
 
-// In the order of `Method` in cepfast/ops/launch.py.
-enum class Method { cepnet, cepnet_unnormalized, armijo, exact, sequential, admm, relaxation };
-
-// The batched arrays of a call. A gradient is computed if its array is present.
-enum Operand {
-  kSymbols,
-  kChannel,
-  kGain,
-  kStart,
-  kSignal,  // x, written by a forward pass; its cotangent, read by a backward pass
-  kGradSymbols,
-  kGradChannel,
-  kGradLogScale,  // with respect to the logarithm of the factor on each row of H
-  kGradStart,
-  kOperands
-};
-
-// Strides count elements, and are zero along broadcast axes. Only channels have rows.
+// Strides count elements, and are zero along broadcast axes.
 struct Array {
   void* data;
   int64_t batch[kMaxAxes];
   int64_t row, column;
 };
 
-struct Options {
-  Method method;
-  bool backward;
-  bool of_mui;  // a backward pass takes the summed MUI as its loss, and reads no cotangent
-  bool wide;    // complex128
-  int iterations, polish, phase_bits;
-  double scale;      // A = scale * H / gain
-  double amplitude;  // |x_n|
-  const void* w_alpha;
-  const void* w_beta;
-  double* grad_weights;  // per chunk: w_alpha, w_beta, and the MUI; zeroed by the caller
-  int64_t chunk_size;    // problems whose gradients are summed in turn; 0 lets the back end choose
-};
-
-struct Job : Options {
+struct Job : Settings {
+  bool wide;
   int users, antennas;
   double row_scale;                // scale / sqrt(Nt), which puts the kernels' x on the unit circle
   double turns[kMaxPhaseBits][2];  // cosine and sine of pi / 2^(i + 1)

@@ -5,10 +5,24 @@ import torch
 
 import cepfast
 from cepfast import channels
+from cepfast.precoders.base import Precoder
+from cepfast.precoders.precode import METHODS
 
 WIDE = torch.complex128
-KERNELS = ("cepnet", "cepnet_unnormalized", "armijo", "exact", "sequential", "admm")
-DIFFERENTIABLE = KERNELS[:4]
+# Each registered precoder that has a kernel, by its name or by those of its variants.
+VARIANTS = {
+    "cepnet": ("cepnet", "cepnet_unnormalized"),
+    "rmo_cg": ("armijo", "exact"),
+    "sequential_gd": ("sequential",),
+}
+CLASSES = {
+    kernel: type(method)
+    for name, method in METHODS.items()
+    if type(method)._settings is not Precoder._settings
+    for kernel in VARIANTS.get(name, (name,))
+}
+KERNELS = tuple(CLASSES)
+DIFFERENTIABLE = tuple(kernel for kernel in KERNELS if CLASSES[kernel]._native_backward)
 
 each_kernel = pytest.mark.parametrize("kernel", KERNELS)
 each_backward = pytest.mark.parametrize("kernel", DIFFERENTIABLE)
@@ -26,7 +40,7 @@ def precoder(kernel, iterations=5, antennas=64):
         return net.requires_grad_(False)
     if kernel in ("armijo", "exact"):
         return cepfast.RMOCG(iterations, kernel)
-    return cepfast.ADMM(iterations, 3) if kernel == "admm" else cepfast.SequentialGD(iterations)
+    return cepfast.ADMM(iterations, 3) if kernel == "admm" else CLASSES[kernel](iterations)
 
 
 def normal(*shape, seed=0, dtype=WIDE):

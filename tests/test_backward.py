@@ -5,7 +5,7 @@ import torch
 from torch.autograd import forward_ad
 
 import cepfast
-from cepfast.ops.launch import Method, mui_and_gradient
+from cepfast.ops.gradients import mui_and_gradient
 from tests import common
 from tests.common import WIDE, assert_close, each_backward, each_dtype, gradients, precoder, problem
 
@@ -134,7 +134,7 @@ def test_the_training_step_is_the_gradient_of_the_mui(device):
     expected = torch.cat(
         [*torch.autograd.grad(total, list(net.parameters())), total.detach()[None]]
     )
-    found = mui_and_gradient(s, H, net.w_alpha, net.w_beta, (Method.CEPNET, 5, 0, 0))
+    found = mui_and_gradient(s, H, net.w_alpha, net.w_beta, normalize=True)
     torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-12)
 
 
@@ -195,8 +195,8 @@ def test_a_backward_pass_past_the_limit_is_refused():
         x.real.sum().backward()
 
 
-@pytest.mark.parametrize("method", [Method.CEPNET, Method.ARMIJO, Method.SEQUENTIAL, Method.ADMM])
-def test_opcheck(device, method):
+@pytest.mark.parametrize("kernel", ["cepnet", "rmo_cg", "sequential", "admm"])
+def test_opcheck(device, kernel):
     s, H = problem(3, 2, 6, device=device)
     weights = [w.to(device) for w in precoder("cepnet", 3).parameters()]
     tensors = [
@@ -204,15 +204,16 @@ def test_opcheck(device, method):
         H[:1],
         s.abs() + 1,
         H[:, 0],
-        *(weights if method == Method.CEPNET else [None] * 2),
+        *(weights if kernel == "cepnet" else [None] * 2),
     ]
-    settings = ([method, 3, 0, 0], 1.0, 6**-0.5)
-    wanted = [tensor is not None and method <= Method.EXACT for tensor in tensors]
+    settings = {"solver": kernel, "iterations": 3, "scale": 1.0, "amplitude": 6**-0.5}
+    settings |= {"normalize": kernel == "cepnet", "armijo": kernel == "rmo_cg"}
+    wanted = [tensor is not None and kernel in ("cepnet", "rmo_cg") for tensor in tensors]
     leaves = [t.clone().requires_grad_() if w else t for t, w in zip(tensors, wanted, strict=True)]
-    outcomes = torch.library.opcheck(torch.ops.cepfast.solve, (*leaves, *settings, [3, 6]))
+    outcomes = torch.library.opcheck(torch.ops.cepfast.solve, ([3, 6], *leaves), settings)
     if any(wanted):
-        arguments = (H[:, 1], *tensors, *settings, wanted)
-        outcomes |= torch.library.opcheck(torch.ops.cepfast.solve_backward, arguments)
+        arguments = (H[:, 1], wanted, *tensors)
+        outcomes |= torch.library.opcheck(torch.ops.cepfast.solve_backward, arguments, settings)
     assert set(outcomes.values()) == {"SUCCESS"}
 
 

@@ -23,10 +23,9 @@ def call_on_gpu(monkeypatch):
     streams = {OnGpu.device: SimpleNamespace(cuda_stream=1234)}
     monkeypatch.setattr(torch.cuda, "current_stream", streams.get)
     s, H = common.problem(3, 2, 8)
-    solver = (launch.Method.ADMM, 12, 8, 0)
-    return lambda: launch.forward(
-        s.as_subclass(OnGpu), H, None, None, None, None, solver, 1.0, 1 / math.sqrt(8), (3, 8)
-    )
+    settings = {"solver": "admm", "iterations": 12, "polish": 8, "scale": 1.0}
+    settings["amplitude"] = 1 / math.sqrt(8)
+    return lambda: launch.forward({"s": s, "H": H.as_subclass(OnGpu)}, settings, (3, 8))
 
 
 def test_a_launch_gets_the_device_the_stream_and_torchs_memory(monkeypatch, call_on_gpu):

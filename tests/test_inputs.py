@@ -256,13 +256,13 @@ def test_angles_passed_as_x0_warn():
 
 @common.each_kernel
 @common.each_dtype
-def test_the_shortcut_for_a_lone_problem_changes_nothing(monkeypatch, kernel, dtype):
+def test_passing_by_conversion_and_the_dispatcher_changes_nothing(monkeypatch, kernel, dtype):
     s, H = problem(2, 5, 21, dtype)
-    method, options = common.precoder(kernel), {"gain": 0.7, "power": 1.9}
+    method, options = common.precoder(kernel).to(dtype.to_real()), {"gain": 0.7, "power": 1.9}
     with monkeypatch.context() as patch:
-        patch.setattr("cepfast.precoders.base.checked", None)
+        patch.setattr("cepfast.arguments.problem.converted", None)
         x = method(s, H.mT.contiguous().mT, **options)
-    monkeypatch.setattr("cepfast.ops.shortcut.shape_of_x", lambda *_: None)
+    monkeypatch.setattr("cepfast.ops.launch.gate", lambda *_: None)
     assert torch.equal(x, method(s, H, **options))
     monkeypatch.undo()
     with pytest.warns(UserWarning, match="out of reach"):

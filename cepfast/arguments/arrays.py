@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _TORCH_TYPES = frozenset("?bBhilqefdFD")
+
+# A tensor, or a NumPy array on its way to the kernels, which read either.
+Array: TypeAlias = Any
+Arrays: TypeAlias = dict[str, Array]  # by the names in csrc/call.h
 
 
 def as_tensor(name: str, value: Any) -> Tensor:

@@ -9,6 +9,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import torch
+
 import cepfast
 
 _PACKAGE = Path(cepfast.__file__).parent
@@ -40,6 +42,8 @@ def load() -> Any:
         )
     native.instruction_set = _instruction_set(native.instruction_sets())
     native.select(native.instruction_set)
+    exchange = getattr(torch.Tensor, "__dlpack_c_exchange_api__", None)
+    native.read_tensors_with(exchange, torch._C._to_dlpack)
     return native
 
 

@@ -1,68 +1,71 @@
 """The ops ``cepfast::solve`` and ``cepfast::solve_backward``, and their place in autograd."""
 
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from cepfast.arguments.arrays import Array
 from cepfast.arguments.limits import MAX_TAPE
 from cepfast.arguments.problem import Problem
-from cepfast.ops import launch
+from cepfast.ops import gradients, launch
+from cepfast.ops.launch import Settings
 
-_USE_REFERENCE = 'pass backend="reference", which is plain PyTorch'
-_PROBLEM = (
-    "Tensor s, Tensor H, Tensor? gain, Tensor? x0, Tensor? w_alpha, Tensor? w_beta, "
-    "int[] solver, float scale, float amplitude"
+# An op takes its tensors in this order, and the settings by keyword.
+INPUTS = ("s", "H", "gain", "x0", "w_alpha", "w_beta")
+_TENSORS = ", ".join(f"Tensor? {name}" for name in INPUTS)
+_SETTINGS = ", ".join(
+    f"{kind.__name__} {name}={kind()!r}" for name, kind in Settings.__annotations__.items()
 )
+_USE_REFERENCE = 'pass backend="reference", which is plain PyTorch'
 
-_library = torch.library.Library("cepfast", "DEF")
-_library.define(f"solve({_PROBLEM}, SymInt[] shape) -> Tensor")
-_library.define(f"solve_backward(Tensor v_x, {_PROBLEM}, bool[] wanted) -> Tensor[]")
-for _key in ("CPU", "CUDA"):
-    _library.impl("solve", launch.forward, _key)
-    _library.impl("solve_backward", launch.backward, _key)
+
+def _named(tensors: Sequence[Tensor | None]) -> dict[str, Tensor]:
+    return {name: t for name, t in zip(INPUTS, tensors, strict=True) if t is not None}
+
+
+def _solve(shape: list[int], *tensors: Tensor | None, **settings: Any) -> Tensor:
+    return launch.forward(launch.resolved(_named(tensors)), cast(Settings, settings), tuple(shape))
+
+
+def _solve_backward(
+    v_x: Tensor, wanted: list[bool], *tensors: Tensor | None, **settings: Any
+) -> list[Tensor]:
+    names = [name for name, want in zip(INPUTS, wanted, strict=True) if want]
+    found = gradients.backward(v_x, _named(tensors), cast(Settings, settings), names)
+    return [found[name] for name in names]
 
 
 # torch.library.register_fake would do the same, after importing torch._dynamo for a second.
-def _solve_meta(s: Tensor, *arguments: Any) -> Tensor:
-    return s.new_empty(arguments[-1])
+def _solve_meta(shape: list[int], s: Tensor, *_: Tensor | None, **__: Any) -> Tensor:
+    return s.new_empty(shape)
 
 
-def _solve_backward_meta(v_x: Tensor, *arguments: Any) -> list[Tensor]:
-    inputs = zip(arguments[:6], arguments[-1], strict=True)
-    return [tensor.new_empty(tensor.shape) for tensor, wanted in inputs if wanted]
-
-
-_library.impl("solve", _solve_meta, "Meta")
-_library.impl("solve_backward", _solve_backward_meta, "Meta")
-# The dispatcher would resolve a lazy conjugate by copying out its expanded axes.
-for _name in ("solve", "solve_backward"):
-    for _key in ("Conjugate", "Negative"):
-        _library.impl(_name, torch.library.fallthrough_kernel, _key)
+def _solve_backward_meta(v_x: Tensor, wanted: list[bool], *tensors: Any, **_: Any) -> list[Tensor]:
+    return [t.new_empty(t.shape) for t, want in zip(tensors, wanted, strict=True) if want]
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *arguments: Any) -> Tensor:
-        ctx.save_for_backward(*arguments[:6])
-        ctx.settings = arguments[6:9]
+    def forward(ctx: Any, settings: Settings, shape: list[int], *tensors: Any) -> Tensor:
+        ctx.save_for_backward(*tensors)
+        ctx.settings = settings
         with torch._C._AutoDispatchBelowAutograd():
-            return torch.ops.cepfast.solve(*arguments)
+            return torch.ops.cepfast.solve(shape, *tensors, **settings)
 
     @staticmethod
     def backward(ctx: Any, v_x: Tensor) -> tuple[Tensor | None, ...]:
-        method, iterations, *_ = ctx.settings[0]
-        if method > launch.Method.EXACT:
-            raise RuntimeError(f"this method has no native backward pass; {_USE_REFERENCE}")
+        iterations = ctx.settings.get("iterations", 0)
         if iterations * v_x.shape[-1] > MAX_TAPE:
             raise ValueError(
                 f"a backward pass through {iterations:,} iterations and {v_x.shape[-1]} antennas "
                 f"is past the limit of {MAX_TAPE:,} for their product; use fewer iterations"
             )
-        wanted = list(ctx.needs_input_grad[:6])
+        wanted = list(ctx.needs_input_grad[-len(INPUTS) :])
         found = iter(
-            torch.ops.cepfast.solve_backward(v_x, *ctx.saved_tensors, *ctx.settings, wanted)
+            torch.ops.cepfast.solve_backward(v_x, wanted, *ctx.saved_tensors, **ctx.settings)
         )
         return tuple(next(found) if want else None for want in ctx.needs_input_grad)
 
@@ -73,9 +76,9 @@ class _Solve(torch.autograd.Function):
 
 class _SolveBackward(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, settings: Settings, *arguments: Any) -> tuple[Tensor, ...]:
         with torch._C._AutoDispatchBelowAutograd():
-            return tuple(torch.ops.cepfast.solve_backward(*arguments))
+            return tuple(torch.ops.cepfast.solve_backward(*arguments, **settings))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
@@ -84,42 +87,60 @@ class _SolveBackward(torch.autograd.Function):
     jvp = backward
 
 
-_library.impl("solve", _Solve.apply, "Autograd")
-_library.impl("solve_backward", lambda *inputs: list(_SolveBackward.apply(*inputs)), "Autograd")
+_library = torch.library.Library("cepfast", "DEF")
 
 
-def differentiating(problem: Problem, w_alpha: Tensor | None, w_beta: Tensor | None) -> bool:
-    """Whether autograd follows this call, in either mode."""
-    if problem.numpy:
-        return False
-    tensors = (problem.s, problem.H, problem.gain, problem.x0, w_alpha, w_beta)
-    if torch.is_grad_enabled():
-        for tensor in tensors:
-            if tensor is not None and tensor.requires_grad:
-                return True
+def define(name: str, arguments: str, result: str, kernel: Any, meta: Any, autograd: Any) -> None:
+    """Register an op that takes ``arguments``, and then the settings."""
+    _library.define(f"{name}({arguments}, *, {_SETTINGS}) -> {result}")
+    # The dispatcher would resolve a lazy conjugate by copying out its expanded axes.
+    as_it_is = dict.fromkeys(("Conjugate", "Negative"), torch.library.fallthrough_kernel)
+    functions = {"CPU": kernel, "CUDA": kernel, "Meta": meta, "Autograd": autograd, **as_it_is}
+    for key, function in functions.items():
+        _library.impl(name, function, key)
+
+
+define(
+    "solve",
+    f"SymInt[] shape, {_TENSORS}",
+    "Tensor",
+    _solve,
+    _solve_meta,
+    lambda *arguments, **settings: _Solve.apply(settings, *arguments),
+)
+define(
+    "solve_backward",
+    f"Tensor v_x, bool[] wanted, {_TENSORS}",
+    "Tensor[]",
+    _solve_backward,
+    _solve_backward_meta,
+    lambda *arguments, **settings: list(_SolveBackward.apply(settings, *arguments)),
+)
+
+
+def differentiating(tensors: Collection[Tensor]) -> bool:
+    """Whether autograd follows a call on these tensors, in either mode."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return True
     return forward_ad._current_level >= 0 and any(
-        tensor is not None and forward_ad.unpack_dual(tensor).tangent is not None
-        for tensor in tensors
+        forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
     )
 
 
-def solve(
-    problem: Problem,
-    solver: launch.Solver,
-    w_alpha: Tensor | None = None,
-    w_beta: Tensor | None = None,
-    differentiate: bool = False,
-) -> Tensor:
-    """Run a native solver: through the dispatcher only if something needs to see the call."""
-    s, H, gain, x0, scale, amplitude, shape, _ = problem
-    call: Any = torch.ops.cepfast.solve
-    if not torch.compiler.is_compiling():
-        if torch._C._are_functorch_transforms_active():
-            raise RuntimeError(f"the native kernels do not work under torch.func; {_USE_REFERENCE}")
-        if (
-            type(s) is type(H) is Tensor
-            and not (differentiate or s.is_meta)
-            and not (torch._C._len_torch_dispatch_stack() or torch._C._is_tracing())
-        ):
-            call = launch.forward
-    return call(s, H, gain, x0, w_alpha, w_beta, solver, scale, amplitude, shape)
+def solve(problem: Problem, settings: Settings) -> Array:
+    """Run a native solver: through the dispatcher only if something needs to see the call.
+
+    ``settings`` gets the problem's own added to it.
+    """
+    settings["scale"], settings["amplitude"] = problem.scale, problem.amplitude
+    if problem.direct:
+        return launch.forward(problem.arrays, settings, problem.shape)
+    refuse_transforms()
+    return torch.ops.cepfast.solve(
+        problem.shape, *[problem.arrays.get(n) for n in INPUTS], **settings
+    )
+
+
+def refuse_transforms() -> None:
+    if not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active():
+        raise RuntimeError(f"the native kernels do not work under torch.func; {_USE_REFERENCE}")

@@ -3,21 +3,28 @@
 import functools
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
+from cepfast.arguments.arrays import Array
 from cepfast.arguments.diagnosis import warn
 from cepfast.arguments.limits import one_of
 from cepfast.ops import extension
 
 
-def has_kernels(backend: str, tensor: Tensor) -> bool:
-    """Whether ``backend`` means the native kernels on the device of ``tensor``."""
+def has_kernels(backend: str, array: Array) -> bool:
+    """Whether ``backend`` means the native kernels on the device of ``array``."""
     if (
         backend != "auto"
         and one_of("backend", backend, ("auto", "native", "reference")) != "native"
     ):
         return False
-    return tensor.is_cpu or tensor.is_meta or _serves(tensor.device.type, backend == "native")
+    return (
+        type(array) is ndarray
+        or array.is_cpu
+        or array.is_meta
+        or _serves(array.device.type, backend == "native")
+    )
 
 
 def _serves(device_type: str, required: bool) -> bool:

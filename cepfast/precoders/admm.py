@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from cepfast.arguments.limits import iteration_count
-from cepfast.ops.launch import Method, Solver
-from cepfast.precoders.base import Precoder, Weights
+from cepfast.arguments.problem import Problem
+from cepfast.ops.launch import Settings
+from cepfast.precoders.base import Precoder
 from cepfast.reference.admm import admm, polish
 from cepfast.reference.scaling import Scaled
 
@@ -27,9 +28,9 @@ class ADMM(Precoder):
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, polish={self.polish}"
 
-    def _solver(self, weights: Weights) -> Solver:
-        return Method.ADMM, self.iterations, self.polish, 0
+    def _settings(self, problem: Problem) -> Settings:
+        return {"solver": "admm", "iterations": self.iterations, "polish": self.polish}
 
-    def _reference(self, task: Scaled, weights: Weights) -> Tensor:
+    def _reference(self, task: Scaled, problem: Problem) -> Tensor:
         z = admm(task.A, task.s, task.x0, self.iterations)
         return polish(task.A, task.s, z, task.x0, self.polish)

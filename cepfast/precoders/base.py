@@ -5,24 +5,23 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from cepfast.arguments.arrays import Array
+from cepfast.arguments.conversion import WEIGHTS
 from cepfast.arguments.limits import MAX_PHASE_BITS, whole_number
-from cepfast.arguments.problem import Problem, checked
+from cepfast.arguments.problem import Problem
 from cepfast.files import pickles
-from cepfast.ops import library, routing, shortcut
-from cepfast.ops.launch import Method, Solver
+from cepfast.ops import launch, library, routing
+from cepfast.ops.launch import Settings
 from cepfast.reference import scaling
 from cepfast.reference.sequential import sequential
 
 GRID_SWEEPS = 4
 
-Weights = tuple[Tensor, Tensor] | tuple[None, None]
-
 
 class Precoder(torch.nn.Module):
-    """A subclass names its kernel in ``_solver`` and gives the kernel's twin in ``_reference``."""
+    """A subclass names its kernel in ``_settings``, and gives its twin in ``_reference``."""
 
-    _native_names: ClassVar[tuple[str, ...]] = ("auto", "native")  # back ends that mean its kernel
-    _native_backward: ClassVar[bool] = False
+    _native_backward: ClassVar[bool] = False  # there is a kernel "<name>_backward" too
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("cepfast."):
@@ -45,53 +44,42 @@ class Precoder(torch.nn.Module):
         backend: str = "auto",
     ) -> Any:
         """Find the transmit vectors. The arguments are those of :func:`cepfast.precode`."""
-        weights = None
-        if x0 is phase_bits is None and backend in self._native_names:
-            shape = shortcut.shape_of_x(s, H, gain, power)
-            if shape is not None:
-                weights = w_alpha, w_beta = self._weights(s, shape[-1])
-                solver = self._solver(weights)
-                x = shortcut.solve(s, H, gain, power, shape, solver, w_alpha, w_beta)
-                if x is not None:
-                    return x
-
-        problem = checked(s, H, gain, power, x0)
-        native = routing.has_kernels(backend, problem.s)
-        weights = weights or self._weights(problem.s, problem.shape[-1])
-        differentiate = library.differentiating(problem, *weights)
+        arrays = {"s": s, "H": H, **self._weights()}
+        if x0 is not None:
+            arrays["x0"] = x0
+        problem = Problem(arrays, gain, power, None if backend == "reference" else launch.gate)
+        native = routing.has_kernels(backend, problem.arrays["H"])
+        differentiate = not problem.direct and library.differentiating(problem.arrays.values())
         if phase_bits is None:
-            return problem.returned(self._solve(problem, weights, backend, native, differentiate))
+            return problem.returned(self._solve(problem, backend, native, differentiate))
 
         phase_bits = whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
+        inputs = tuple(problem.arrays.values())
         with torch.no_grad():
-            x = self._solve(problem, weights, backend, native, False)
-            x = _on_grid(problem._replace(x0=x), phase_bits, native)
+            x = self._solve(problem, backend, native, False)
+            x = _on_grid(problem, x, phase_bits, native)
         if differentiate:
-            x = routing.refusing_gradients(x, "phase_bits", *problem[:4], *weights)
+            x = routing.refusing_gradients(x, "phase_bits", *inputs)
         return problem.returned(x)
 
-    def _solve(
-        self, problem: Problem, weights: Weights, backend: str, native: bool, differentiate: bool
-    ) -> Tensor:
-        if native and (self._native_backward or not differentiate):
-            return library.solve(
-                problem, self._solver(weights), weights[0], weights[1], differentiate
-            )
+    def _solve(self, problem: Problem, backend: str, native: bool, differentiate: bool) -> Array:
+        if native and (not differentiate or self._native_backward):
+            return library.solve(problem, self._settings(problem))
         if backend == "native":
             raise RuntimeError(
                 f'{type(self).__name__} has no native backward pass; leave backend="auto" to '
                 "differentiate through its reference, or call it under torch.no_grad()"
             )
         task = scaling.scaled(problem)
-        return scaling.finished(problem, task, self._reference(task, weights))
+        return scaling.finished(problem, task, self._reference(task, problem))
 
-    def _weights(self, s: Tensor, antennas: int) -> Weights:
-        return None, None
+    def _weights(self) -> dict[str, Tensor]:
+        return {}
 
-    def _solver(self, weights: Weights) -> Solver:
+    def _settings(self, problem: Problem) -> Settings:
         raise NotImplementedError
 
-    def _reference(self, task: scaling.Scaled, weights: Weights) -> Tensor:
+    def _reference(self, task: scaling.Scaled, problem: Problem) -> Tensor:
         raise NotImplementedError
 
     def __getstate__(self) -> dict[str, Any]:
@@ -101,10 +89,18 @@ class Precoder(torch.nn.Module):
         super().__setstate__(pickles.opened(state, "precoder"))
 
 
-def _on_grid(problem: Problem, phase_bits: int, native: bool) -> Tensor:
-    """Round ``problem.x0`` to the grid, and improve it there."""
+def _on_grid(problem: Problem, x: Array, phase_bits: int, native: bool) -> Array:
+    """Round ``x`` to the grid, and improve it there. This uses ``problem`` up."""
+    problem.arrays = {name: a for name, a in problem.arrays.items() if name not in WEIGHTS}
+    problem.arrays["x0"] = x
     if native:
-        return library.solve(problem, (Method.SEQUENTIAL, GRID_SWEEPS, 0, phase_bits))
+        sweeps: Settings = {
+            "solver": "sequential",
+            "iterations": GRID_SWEEPS,
+            "phase_bits": phase_bits,
+            "quiet": True,  # the solver has warned
+        }
+        return library.solve(problem, sweeps)
     task = scaling.scaled(problem, warn=False)
     x = sequential(task.A, task.s, task.start(), GRID_SWEEPS, phase_bits)
     return scaling.finished(problem, task, x)

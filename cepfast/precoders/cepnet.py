@@ -8,9 +8,10 @@ from torch import Tensor
 
 from cepfast.arguments.diagnosis import can_inspect, check_weights, warn
 from cepfast.arguments.limits import MAX_UNITS, whole_number
+from cepfast.arguments.problem import Problem
 from cepfast.files import weights as weight_files
-from cepfast.ops.launch import Method, Solver
-from cepfast.precoders.base import Precoder, Weights
+from cepfast.ops.launch import Settings
+from cepfast.precoders.base import Precoder
 from cepfast.reference.conjugate_gradient import cepnet, normalizing_scale
 from cepfast.reference.scaling import Scaled
 
@@ -87,34 +88,21 @@ class CEPNet(Precoder):
     def _by_name(cls) -> "CEPNet":
         return cls.pretrained()
 
-    def _weights(self, s: Tensor, antennas: int) -> Weights:
-        size = self.trained_for
-        if size and (size["antennas"] != antennas or size["users"] != s.shape[-1]):
-            _warn_if_far(size, s.shape[-1], antennas)
+    def _weights(self) -> dict[str, Tensor]:
         # A module's attributes take over 1 µs each; only a parametrized weight needs that way.
         w_alpha, w_beta = self._parameters.get("w_alpha"), self._parameters.get("w_beta")
         if w_alpha is None or w_beta is None:
             w_alpha, w_beta = self.w_alpha, self.w_beta
-        shape = w_alpha.shape
-        if len(shape) != 1 or shape != w_beta.shape or not shape[0]:
-            raise ValueError(
-                f"w_alpha has shape {tuple(shape)} and w_beta has shape {tuple(w_beta.shape)}, "
-                "but both must be [units]"
-            )
-        real = torch.float64 if s.dtype is torch.complex128 else torch.float32
-        if w_alpha.dtype is w_beta.dtype is real and s.is_cpu and w_alpha.is_cpu and w_beta.is_cpu:
-            return w_alpha, w_beta
-        return w_alpha.to(s.device, real), w_beta.to(s.device, real)
+        return {"w_alpha": w_alpha, "w_beta": w_beta}
 
-    def _solver(self, weights: Weights) -> Solver:
-        assert weights[0] is not None
-        method = Method.CEPNET if self.normalize else Method.CEPNET_UNNORMALIZED
-        return method, weights[0].numel(), 0, 0
+    def _settings(self, problem: Problem) -> Settings:
+        _warn_if_far(self.trained_for, problem)
+        units = problem.arrays["w_alpha"].numel()
+        return {"solver": "cepnet", "iterations": units, "normalize": self.normalize}
 
-    def _reference(self, task: Scaled, weights: Weights) -> Tensor:
-        w_alpha, w_beta = weights
-        assert w_alpha is not None
-        assert w_beta is not None
+    def _reference(self, task: Scaled, problem: Problem) -> Tensor:
+        _warn_if_far(self.trained_for, problem)
+        w_alpha, w_beta = problem.arrays["w_alpha"], problem.arrays["w_beta"]
         if can_inspect(w_alpha):
             check_weights(w_alpha, w_beta)
         scale = normalizing_scale(task.A) if self.normalize else task.unit_step
@@ -144,10 +132,13 @@ class CEPNet(Precoder):
             self.trained_for = metadata.get("trained_for")
 
 
-def _warn_if_far(trained_for: dict[str, Any], users: int, antennas: int) -> None:
+def _warn_if_far(trained_for: dict[str, Any] | None, problem: Problem) -> None:
+    if not trained_for:
+        return
+    users, antennas = problem.arrays["s"].shape[-1], problem.shape[-1]
     old_users, old_antennas = trained_for["users"], trained_for["antennas"]
     near = old_users < 2 * users < 4 * old_users and old_antennas < 2 * antennas < 4 * old_antennas
-    if not (torch.compiler.is_compiling() or near):
+    if not (near or torch.compiler.is_compiling()):
         warn(
             f"these CEPNet weights were trained for {old_users} users and {old_antennas} antennas "
             f"and may do poorly with {users} and {antennas}. Retrain them with "

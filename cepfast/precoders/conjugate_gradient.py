@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from cepfast.arguments.limits import iteration_count, one_of
-from cepfast.ops.launch import Method, Solver
-from cepfast.precoders.base import Precoder, Weights
+from cepfast.arguments.problem import Problem
+from cepfast.ops.launch import Settings
+from cepfast.precoders.base import Precoder
 from cepfast.reference.conjugate_gradient import rmo_cg
 from cepfast.reference.scaling import Scaled
 
@@ -30,14 +31,10 @@ class RMOCG(Precoder):
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, line_search={self.line_search!r}"
 
-    def _solver(self, weights: Weights) -> Solver:
-        return (
-            Method.ARMIJO if self.line_search == "armijo" else Method.EXACT,
-            self.iterations,
-            0,
-            0,
-        )
+    def _settings(self, problem: Problem) -> Settings:
+        armijo = self.line_search == "armijo"
+        return {"solver": "rmo_cg", "iterations": self.iterations, "armijo": armijo}
 
-    def _reference(self, task: Scaled, weights: Weights) -> Tensor:
+    def _reference(self, task: Scaled, problem: Problem) -> Tensor:
         first_step = task.unit_step if self.line_search == "armijo" else None
         return rmo_cg(task.A, task.s, task.start(), self.iterations, first_step)

@@ -9,7 +9,7 @@ from cepfast.arguments.arrays import pieces
 from cepfast.arguments.limits import iteration_count, real_number, whole_number
 from cepfast.arguments.problem import Problem
 from cepfast.ops import routing
-from cepfast.precoders.base import Precoder, Weights
+from cepfast.precoders.base import Precoder
 from cepfast.reference.cross_entropy import cross_entropy
 from cepfast.reference.scaling import Scaled
 
@@ -26,8 +26,6 @@ class CrossEntropy(Precoder):
         smoothing: the weight of the new fit against the old one.
         seed: every call with one seed draws the same numbers.
     """
-
-    _native_names = ()
 
     def __init__(
         self,
@@ -51,16 +49,15 @@ class CrossEntropy(Precoder):
         names = ("iterations", "samples", "elite", "smoothing", "seed")
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
-    def _solve(
-        self, problem: Problem, weights: Weights, backend: str, native: bool, differentiate: bool
-    ) -> Tensor:
+    def _solve(self, problem: Problem, backend: str, native: bool, differentiate: bool) -> Tensor:
         if backend == "native":
             raise RuntimeError('CrossEntropy has no native kernel; leave backend="auto"')
         with torch.no_grad():
-            x = super()._solve(problem, weights, backend, False, False)
-        return routing.refusing_gradients(x, "CrossEntropy", *problem[:4]) if differentiate else x
+            x = super()._solve(problem, backend, False, False)
+        inputs = problem.arrays.values()
+        return routing.refusing_gradients(x, "CrossEntropy", *inputs) if differentiate else x
 
-    def _reference(self, task: Scaled, weights: Weights) -> Tensor:
+    def _reference(self, task: Scaled, problem: Problem) -> Tensor:
         start = task.start()
         *batch, antennas = start.shape
         A = task.A.flatten(0, -3) if task.A.dim() > 2 else task.A.unsqueeze(0)

@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import distinct
+from cepfast.arguments.arrays import as_tensor, distinct
 from cepfast.arguments.diagnosis import can_inspect, check_values
-from cepfast.arguments.problem import Problem, checked
-from cepfast.ops import library, routing
-from cepfast.ops.launch import Method
+from cepfast.arguments.problem import Problem
+from cepfast.ops import launch, library, routing
+from cepfast.ops.launch import Settings
 from cepfast.reference import scaling
 from cepfast.reference.admm import admm
 from cepfast.reference.geometry import adjoint, inner, multiply, ratio
 
-_RELAXATION_ITERATIONS = 300
+_RELAXATION = Settings(solver="admm", iterations=300, relaxed=True, quiet=True)
 
 
 def mui(s: Any, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
@@ -31,23 +31,17 @@ def mui(s: Any, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
     """
     if x is None:
         raise TypeError("x must be an array or a tensor, not None")
-    problem = checked(s, H, gain, x0=x, x0_name="x")
-    assert problem.x0 is not None
-    residual = _received(problem, problem.x0) - problem.s
+    problem = Problem({"s": s, "H": H, "x": x}, gain)
+    given = problem.tensors()
+    y = multiply(distinct(given["H"], 2), given["x"])
+    y = y if problem.scale == 1 else y * problem.scale
+    residual = (y / given["gain"] if "gain" in given else y) - given["s"]
     result = inner(residual, residual).squeeze(-1) / residual.shape[-1]
     if can_inspect(result):
         # NaN or infinity in s, H or x reaches the result, so they are searched only if it has.
-        suspects = (
-            {} if result.isfinite().all() else {"s": problem.s, "H": problem.H, "x": problem.x0}
-        )
-        check_values(problem.shape[:-1], gain=problem.gain, **suspects)
+        suspects = {"gain": given.get("gain")} if result.isfinite().all() else given
+        check_values(problem.shape[:-1], **suspects)
     return problem.returned(result.expand(problem.shape[:-1]).contiguous())
-
-
-def _received(problem: Problem, x: Tensor) -> Tensor:
-    y = multiply(distinct(problem.H, 2), x)
-    y = y if problem.scale == 1 else y * problem.scale
-    return y if problem.gain is None else y / problem.gain
 
 
 def mui_lower_bound(s: Any, H: Any, *, gain: Any = 1.0, power: float = 1.0) -> Any:
@@ -64,23 +58,24 @@ def mui_lower_bound(s: Any, H: Any, *, gain: Any = 1.0, power: float = 1.0) -> A
     Returns:
         Linear values, ``[...]``, comparable with those of ``mui``.
     """
-    problem = checked(s, H, gain, power)
-    antennas = problem.shape[-1]
+    problem = Problem({"s": s, "H": H}, gain, power, launch.gate)
+    problem.amplitude = problem.shape[-1] ** -0.5  # the power is in its scale
+    given = problem.tensors()
     with torch.no_grad():
-        if routing.has_kernels("auto", problem.s):
-            solver = (Method.RELAXATION, _RELAXATION_ITERATIONS, 0, 0)
-            x = library.solve(problem._replace(amplitude=antennas**-0.5), solver)
+        if routing.has_kernels("auto", given["s"]):
+            x = library.solve(problem, _RELAXATION.copy())
         else:
             task = scaling.scaled(problem, warn=False)
-            x = admm(task.A, task.s, None, _RELAXATION_ITERATIONS, relaxed=True)
-    epsilon = torch.finfo(problem.s.dtype).eps
-    return problem.returned(_dual_value(problem, x, epsilon).to(problem.s.real.dtype))
+            x = admm(task.A, task.s, None, _RELAXATION["iterations"], relaxed=True)
+    bound = _dual_value(given, problem.scale, as_tensor("x", x))
+    return problem.returned(bound.to(given["s"].real.dtype))
 
 
-def _dual_value(problem: Problem, x: Tensor, epsilon: float) -> Tensor:
-    s, H = problem.s.to(torch.complex128), distinct(problem.H, 2).to(torch.complex128)
+def _dual_value(given: dict[str, Tensor], scale: float, x: Tensor) -> Tensor:
+    s, H = given["s"].to(torch.complex128), distinct(given["H"], 2).to(torch.complex128)
     users, antennas = H.shape[-2:]
-    rows = problem.scale if problem.gain is None else problem.scale / problem.gain.double()
+    epsilon = torch.finfo(given["s"].dtype).eps
+    rows = scale / given["gain"].double() if "gain" in given else scale
     r = (s - rows * multiply(H, x.to(torch.complex128))).detach()
     r = r * ratio(1, r.abs().amax(-1, keepdim=True))
     reach = adjoint(H, rows * r).abs().sum(-1, keepdim=True) / antennas**0.5

@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from cepfast.arguments.limits import iteration_count
-from cepfast.ops.launch import Method, Solver
-from cepfast.precoders.base import Precoder, Weights
+from cepfast.arguments.problem import Problem
+from cepfast.ops.launch import Settings
+from cepfast.precoders.base import Precoder
 from cepfast.reference.scaling import Scaled
 from cepfast.reference.sequential import sequential
 
@@ -25,8 +26,8 @@ class SequentialGD(Precoder):
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}"
 
-    def _solver(self, weights: Weights) -> Solver:
-        return Method.SEQUENTIAL, self.iterations, 0, 0
+    def _settings(self, problem: Problem) -> Settings:
+        return {"solver": "sequential", "iterations": self.iterations}
 
-    def _reference(self, task: Scaled, weights: Weights) -> Tensor:
+    def _reference(self, task: Scaled, problem: Problem) -> Tensor:
         return sequential(task.A, task.s, task.start(), self.iterations)

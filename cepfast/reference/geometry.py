@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from cepfast.arguments.diagnosis import can_inspect
+
 
 def multiply(A: Tensor, x: Tensor) -> Tensor:
     """``A x``. Where matmul would copy a broadcast ``A`` for each vector, einsum does not."""
@@ -41,7 +43,15 @@ def ratio(a: Tensor | float, b: Tensor) -> Tensor:
 
 def phase(z: Tensor) -> Tensor:
     """``z / |z|``, and phase 0 where ``z = 0``."""
-    return torch.where(z == 0, 1, z.sgn())
+    result = torch.where(z == 0, 1, z.sgn())
+    if result.requires_grad and can_inspect(result):
+        # Every iteration comes here, and a backward pass sees Ctrl-C only where it runs Python.
+        result.register_hook(_nothing)
+    return result
+
+
+def _nothing(gradient: Tensor) -> None:
+    return None
 
 
 def unit(z: Tensor) -> Tensor:

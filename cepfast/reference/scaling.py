@@ -47,15 +47,16 @@ def _times(factor: Tensor, z: Tensor) -> Tensor:
 
 
 def scaled(problem: Problem, warn: bool = True) -> Scaled:
-    s, H, x0 = problem.s, distinct(problem.H, 2), problem.x0
+    given = problem.tensors()
+    s, H, gain, x0 = given["s"], distinct(given["H"], 2), given.get("gain"), given.get("x0")
     inspect = can_inspect(s)
     if inspect:
-        check_values(problem.shape[:-1], s=s, H=H, gain=problem.gain, x0=x0)
+        check_values(problem.shape[:-1], s=s, H=H, gain=gain, x0=x0)
     wide = s.dtype == torch.complex128
 
     rows = torch.full((1,), problem.scale, dtype=torch.float64, device=s.device)
-    if problem.gain is not None:
-        gain = distinct(problem.gain).double()
+    if gain is not None:
+        gain = distinct(gain).double()
         rows = rows / torch.where((gain > 0) & (gain < math.inf), gain, math.nan)
     peak = (rows.detach() * _size(H, (-1,))).amax(-1, keepdim=True)
     most = 1000 if wide else 120

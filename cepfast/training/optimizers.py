@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cepfast.ops.launch import mui_and_gradient
+from cepfast.ops.gradients import mui_and_gradient
 from cepfast.precoders.cepnet import CEPNet
 from cepfast.precoders.mui import mui
 from cepfast.training.data import Batch
@@ -23,7 +23,7 @@ class Adam:
     def step(self, batch: Batch, generator: torch.Generator) -> float:
         """Return the batch's mean MUI, or NaN if the step was skipped as not finite."""
         weights = (self.net.w_alpha, self.net.w_beta)
-        means = batch.mean(mui_and_gradient(batch.s, batch.H, *weights, self.net._solver(weights)))
+        means = batch.mean(mui_and_gradient(batch.s, batch.H, *weights, self.net.normalize))
         gradient = (10 / math.log(10) * means[:-1] / means[-1]).to(weights[0])
         if not gradient.square().isfinite().all():  # Adam squares it
             return math.nan

@@ -3,9 +3,11 @@
 #include <algorithm>
 #include <atomic>
 #include <chrono>
+#include <cmath>
 #include <memory>
 #include <stdexcept>
 
+#include "chunks.h"
 #include "cpu/kernels.h"
 #include "cpu/threads.h"
 #include "describe.h"
@@ -39,20 +41,14 @@ std::vector<Target> usable_targets() {
 
 std::atomic<const Kernels*> selected{usable_targets().front().kernels};
 
-// Matrix entries touched, roughly. Waking a thread costs about as much as 100,000 of them.
-int64_t problem_cost(const Job& job) {
-  return int64_t{job.users + 4} * (job.antennas + 16) * (2 * (job.iterations + job.polish) + 2);
-}
-constexpr int64_t kCostPerThread = 150'000;
-
-// Chunks small enough to even out the threads, in whole blocks or whole SIMD vectors of problems.
-int64_t chunk_size(const Job& job, int threads) {
-  if (threads == 1) return job.problems;
-  constexpr int64_t kWidestVector = 16;
-  const int64_t share = (job.problems + threads - 1) / threads;
-  const int64_t wanted = std::max(share / 64, kCostPerThread / problem_cost(job));
-  const int64_t grain = job.block > 1 && job.block <= share / 8 ? job.block : kWidestVector;
-  return std::min(share, (wanted / grain + 1) * grain);
+template <class T>
+bool weights_are_finite(const Job& job) {
+  for (const Array* weights : {&job.arrays[kAlphaWeights], &job.arrays[kBetaWeights]}) {
+    for (int k = 0; weights->data && k < job.iterations; ++k) {
+      if (!std::isfinite(static_cast<const T*>(weights->data)[k * weights->column])) return false;
+    }
+  }
+  return true;
 }
 
 }  // namespace
@@ -70,27 +66,34 @@ void select(const std::string& instruction_set) {
   throw std::invalid_argument("this processor does not run " + instruction_set);
 }
 
-Status run(Job job, int threads) {
+Status run(Job& job, int threads, Watch& watch) {
+  if (!(job.wide ? weights_are_finite<double>(job) : weights_are_finite<float>(job))) {
+    return {job.problems, 0};
+  }
   const Kernels& kernels = *selected.load();
-  const double worth = static_cast<double>(job.problems) * problem_cost(job) / kCostPerThread;
-  threads = static_cast<int>(std::clamp<double>(worth, 1, std::max(threads, 1)));
-  if (!job.chunk_size) cut(job, chunk_size(job, threads));
-  threads = static_cast<int>(std::min<int64_t>(threads, job.chunks));
+  threads = cut_for_threads(job, threads);
+  size_t bytes = kernels.scratch_bytes(job);
+  if (!bytes) throw_unknown_kernel(job);
 
   // A page between threads keeps one's hardware prefetcher off the other's cache lines.
-  const size_t bytes = kernels.scratch_bytes(job) + (threads > 1 ? 4096 : 0);
+  if (threads > 1) bytes += 4096;
   size_t space = bytes * threads + 64;
   const std::unique_ptr<char[]> memory(new char[space]);
   void* scratch = memory.get();
   std::align(64, bytes * threads, scratch, space);
 
   alignas(64) int64_t next_chunk = 0;
-  if (threads == 1) return kernels.work(job, static_cast<char*>(scratch), &next_chunk);
+  if (threads == 1) return kernels.work(job, static_cast<char*>(scratch), &next_chunk, watch);
   std::atomic<int64_t> invalid{0}, out_of_reach{0};
+  int busy = 0;
   in_parallel(threads, [&](int thread) {
-    const Status own = kernels.work(job, static_cast<char*>(scratch) + thread * bytes, &next_chunk);
+    __atomic_add_fetch(&busy, 1, __ATOMIC_SEQ_CST);
+    const Status own =
+        kernels.work(job, static_cast<char*>(scratch) + thread * bytes, &next_chunk, watch);
     invalid += own.invalid;
     out_of_reach += own.out_of_reach;
+    __atomic_sub_fetch(&busy, 1, __ATOMIC_SEQ_CST);
+    if (thread == 0) watch.wait_for(busy);
   });
   return {invalid, out_of_reach};
 }

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "cpu/watch.h"
 #include "job.h"
 
 namespace cepfast::cpu {
@@ -14,7 +15,8 @@ std::vector<std::string> instruction_sets();
 // Makes every later call use one of them.
 void select(const std::string& instruction_set);
 
-Status run(Job job, int threads);
+// If `watch` stops it, the outputs are left unfinished.
+Status run(Job& job, int threads, Watch& watch);
 
 // The float32 operations per second that one core reaches with multiply-adds alone.
 double peak_flops();

@@ -33,7 +33,7 @@ struct Crew {
 
  private:
   static Arena place(const Job& job, char* scratch) {
-    Arena placed = Team::arena_for(job);
+    Arena placed = Kind::template arena_for<Team>(job);
     if (scratch) {
       placed.vectors.base = scratch;
       placed.rows.base = scratch + Crew(job, nullptr, false).arena.vectors.used;
@@ -59,10 +59,13 @@ class Worker {
 
   size_t bytes() const { return solo_.bytes + shared_.bytes + lanes_.bytes; }
 
-  Status work(int64_t* next_chunk) {
+  Status work(int64_t* next_chunk, cpu::Watch& watch) {
+    solo_.team.watch = shared_.team.watch = lanes_.team.watch = &watch;
     for (int64_t i; (i = __atomic_fetch_add(next_chunk, 1, __ATOMIC_RELAXED)) < job_.chunks;) {
       const Chunk chunk = chunk_at(job_, i);
-      for (int64_t problem = chunk.begin; problem < chunk.end;) problem += solve(chunk, problem);
+      for (int64_t problem = chunk.begin; problem < chunk.end; problem += solve(chunk, problem)) {
+        if (!solo_.team.proceeds(job_.users)) return {};
+      }
     }
     const Status &a = solo_.team.status, &b = shared_.team.status, &c = lanes_.team.status;
     return {a.invalid + b.invalid + c.invalid, a.out_of_reach + b.out_of_reach + c.out_of_reach};
@@ -79,7 +82,7 @@ class Worker {
   // Whether a problem per lane keeps its vectors in L2, or its tape in L3.
   static bool state_fits(const Job& job) {
     const int64_t bytes = int64_t{8} * job.antennas * sizeof(V);
-    return job.backward ? bytes * job.iterations <= 2 << 20 : bytes <= 256 << 10;
+    return Kind::tapes ? bytes * job.iterations <= 2 << 20 : bytes <= 256 << 10;
   }
 
   // Products need a channel per lane to stay in L1. A sweep is slow enough for L2 to feed it.
@@ -128,20 +131,23 @@ class Worker {
 };
 
 template <class F>
-auto with_worker(const Job& job, char* scratch, F f) {
-  return with_solver(job, [&](auto kind) {
+void with_worker(const Job& job, char* scratch, F f) {
+  with_solver(job, [&](auto kind) {
     using Kind = decltype(kind);
-    return job.wide ? f(Worker<Kind, Doubles>(job, scratch))
-                    : f(Worker<Kind, Floats>(job, scratch));
+    job.wide ? f(Worker<Kind, Doubles>(job, scratch)) : f(Worker<Kind, Floats>(job, scratch));
   });
 }
 
 size_t scratch_bytes(const Job& job) {
-  return with_worker(job, nullptr, [](auto&& worker) { return worker.bytes(); });
+  size_t bytes = 0;
+  with_worker(job, nullptr, [&](auto&& worker) { bytes = worker.bytes(); });
+  return bytes;
 }
 
-Status work(const Job& job, char* scratch, int64_t* next_chunk) {
-  return with_worker(job, scratch, [&](auto&& worker) { return worker.work(next_chunk); });
+Status work(const Job& job, char* scratch, int64_t* next_chunk, cpu::Watch& watch) {
+  Status status{};
+  with_worker(job, scratch, [&](auto&& worker) { status = worker.work(next_chunk, watch); });
+  return status;
 }
 
 double saturate(int64_t rounds) {

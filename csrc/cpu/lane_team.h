@@ -21,11 +21,12 @@ class LaneTeam : public TeamBase<V> {
 
   SpanRows<Entry, kUsers> square;
 
-  static Arena arena_for(const Job& job) { return {{job.users, job.antennas}, {}, {}}; }
+  static Arena arena_for(const Job& job) { return {{job.users, job.antennas}}; }
 
   LaneTeam(Arena& arena, const Job& call)
       : Base(arena, call),
-        square(arena, square_columns(call)),
+        square(arena, arena.square_columns),
+        square_columns_(arena.square_columns),
         stride_(W * vectors_for<V>(call.antennas) + 1),  // odd, to spread a column over cache sets
         rows_(arena.rows.take<Entry>(call.users * stride_)) {}
 
@@ -39,7 +40,7 @@ class LaneTeam : public TeamBase<V> {
         rows_[u * stride_ + n] = solo.scalar(solo.column(n), u);
       }
     }
-    for (int k = 0; k < square_columns(job); ++k) {
+    for (int k = 0; k < square_columns_; ++k) {
       for (int u = 0; u < users; ++u) square[k][u] = solo.scalar(solo.square[k], u);
     }
   }
@@ -190,6 +191,7 @@ class LaneTeam : public TeamBase<V> {
     }
   }
 
+  const int square_columns_;
   const int64_t stride_;
   Entry* const rows_;
 };

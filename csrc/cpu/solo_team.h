@@ -20,12 +20,12 @@ class SoloTeam : public TeamBase<V> {
   SpanRows<C, kUsers> square;
 
   static Arena arena_for(const Job& job) {
-    return {{vectors_for<V>(job.users), vectors_for<V>(job.antennas)}, {}, {}};
+    return {{vectors_for<V>(job.users), vectors_for<V>(job.antennas)}};
   }
 
   SoloTeam(Arena& arena, const Job& call)
       : Base(arena, call),
-        square(arena, square_columns(call)),
+        square(arena, arena.square_columns),
         row_stride_(padded(arena.length[kAntennas])),
         column_stride_(padded(arena.length[kUsers])),
         rows_(arena.rows.take<C>(call.users * row_stride_)),

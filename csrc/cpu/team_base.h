@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/loading.h"
+#include "cpu/watch.h"
 
 namespace cepfast::CEPFAST_TARGET {
 
@@ -21,6 +22,14 @@ class TeamBase {
   Chunk chunk{};
   int64_t problem = 0;  // the first, if there are several
   int problems = 1;
+  cpu::Watch* watch = nullptr;
+
+  CEPFAST_INLINE bool proceeds(int64_t products = 2) {
+    if ((unwatched_ += products * product_cost_) < kMostUnwatched) return true;
+    if (watch->stopped()) return false;
+    unwatched_ = 0;
+    return true;
+  }
 
   template <class F>
   CEPFAST_INLINE void for_users(F f) const {
@@ -40,7 +49,7 @@ class TeamBase {
   CEPFAST_INLINE void sync() const {}
 
   CEPFAST_INLINE void add_weight_gradient(int index, V value) const {
-    double& sum = job.grad_weights[chunk.index * (2 * job.iterations + 1) + index];
+    double& sum = weight_gradient(job, chunk, index);
     for (int i = 0; i < problems; ++i) sum += value[i];
   }
 
@@ -54,12 +63,20 @@ class TeamBase {
 
  protected:
   TeamBase(const Arena& arena, const Job& call)
-      : job(call), length_{arena.length[kUsers], arena.length[kAntennas]} {}
+      : job(call),
+        length_{arena.length[kUsers], arena.length[kAntennas]},
+        product_cost_((call.users + 4) * (call.antennas + 16)) {}
 
   CEPFAST_INLINE int count(Axis axis) const { return axis == kUsers ? job.users : job.antennas; }
 
   const int length_[2];
   Prefetcher prefetcher_;
+
+ private:
+  // In matrix entries: from 0.2 ms for one problem to 20 ms for a problem in each lane.
+  static constexpr int64_t kMostUnwatched = 1 << 21;
+  const int64_t product_cost_;
+  int64_t unwatched_ = 0;
 };
 
 }  // namespace cepfast::CEPFAST_TARGET

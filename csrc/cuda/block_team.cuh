@@ -26,20 +26,18 @@ class BlockTeam : public TeamBase<T> {
 
   Rows<C, kUsers> square;
 
-  CEPFAST_HOST_TOO static Arena arena_for(const Job& job) {
-    return {{job.users, job.antennas}, {}, {}};
-  }
+  CEPFAST_HOST_TOO static Arena arena_for(const Job& job) { return {{job.users, job.antennas}}; }
 
   // A sweep works on one column at a time, and more threads would only add to its barriers.
-  static int threads_for(const Job& job) {
-    const bool by_users = job.method == Method::sequential || job.users > job.antennas;
+  static int threads_for(const Job& job, bool by_columns) {
+    const bool by_users = by_columns || job.users > job.antennas;
     const int threads = ((by_users ? job.users : job.antennas) + kWarp - 1) / kWarp * kWarp;
     return threads < kMostThreads ? threads : kMostThreads;
   }
 
   CEPFAST_HOST_TOO BlockTeam(Arena& arena, Pool& on_chip, const Job& call)
       : Base(call),
-        square(arena, square_columns(call)),
+        square(arena, arena.square_columns),
         stride_(call.antennas | 1),  // odd, so that a column lies in different banks
         warp_sums_(on_chip.take<double>(kMostSums * kMostThreads / kWarp)),
         factors_(on_chip.take<T>(call.users)),

@@ -5,6 +5,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "chunks.h"
 #include "cuda/backend.h"
 #include "cuda/block_team.cuh"
 #include "cuda/warp_team.cuh"
@@ -27,7 +28,7 @@ struct Device {
 
 void check(cudaError_t error);
 
-template <class Team, class Solver>
+template <class Kind, class Team>
 __global__ void __launch_bounds__(Team::kMostThreads, Team::kLeastBlocks)
     solve(const __grid_constant__ Job job, const Memory memory, char* const workspace) {
   extern __shared__ __align__(16) char shared_memory[];
@@ -37,11 +38,11 @@ __global__ void __launch_bounds__(Team::kMostThreads, Team::kLeastBlocks)
                : workspace + blockIdx.x * memory.workspace + (offset - memory.shared);
   };
   Pool on_chip{shared_memory};
-  Arena arena = Team::arena_for(job);
+  Arena arena = Kind::template arena_for<Team>(job);
   arena.vectors.base = place(memory.on_chip);
   arena.rows.base = place(memory.on_chip + memory.vectors);
   Team team(arena, on_chip, job);
-  Solver solver(arena, job);
+  typename Kind::template On<Team> solver(arena, job);
 
   for (int64_t index = blockIdx.x; index < job.chunks; index += gridDim.x) {
     team.chunk = chunk_at(job, index);
@@ -55,12 +56,12 @@ __global__ void __launch_bounds__(Team::kMostThreads, Team::kLeastBlocks)
   }
 }
 
-template <class Team, class Solver>
+template <class Kind, class Team>
 Memory plan(const Job& job, const Device& device) {
   Pool on_chip;
-  Arena arena = Team::arena_for(job);
+  Arena arena = Kind::template arena_for<Team>(job);
   [[maybe_unused]] const Team team(arena, on_chip, job);
-  [[maybe_unused]] const Solver solver(arena, job);
+  [[maybe_unused]] const typename Kind::template On<Team> solver(arena, job);
   Memory memory{on_chip.used, arena.vectors.used, arena.rows.used, on_chip.used, 0};
   const size_t total = memory.on_chip + memory.vectors + memory.rows;
   if (total <= device.shared_limit) {
@@ -74,21 +75,18 @@ Memory plan(const Job& job, const Device& device) {
 
 template <class Kind, class Team>
 void launch_on(Job job, const Device& device, const Launch& launch) {
-  using Solver = typename Kind::template On<Team>;
   constexpr size_t kSharedByDefault = 48 << 10, kMostWorkspace = 256 << 20;
-  const Memory memory = plan<Team, Solver>(job, device);
+  const Memory memory = plan<Kind, Team>(job, device);
 
-  // A few chunks for every block that the device can run at once. A chunk loads its channel once.
-  const int64_t most_blocks = int64_t{device.processors} * 64;
-  if (!job.chunk_size) cut(job, std::min(job.block, (job.problems - 1) / most_blocks + 1));
-  int64_t blocks = std::min(job.chunks, most_blocks);
+  // A few chunks for every block that the device can run at once.
+  int64_t blocks = cut_for_blocks(job, int64_t{device.processors} * 64);
   char* workspace = nullptr;
   if (memory.workspace) {
     blocks = std::clamp<int64_t>(kMostWorkspace / memory.workspace, 1, blocks);
     workspace = static_cast<char*>(launch.allocate(blocks * memory.workspace));
   }
 
-  const auto kernel = solve<Team, Solver>;
+  const auto kernel = solve<Kind, Team>;
   if (memory.shared > kSharedByDefault) {
     // Always the limit: another host thread may be about to launch this kernel with more.
     check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize,
@@ -96,7 +94,7 @@ void launch_on(Job job, const Device& device, const Launch& launch) {
   }
   cudaLaunchConfig_t config{};
   config.gridDim = dim3(static_cast<unsigned>(blocks));
-  config.blockDim = dim3(Team::threads_for(job));
+  config.blockDim = dim3(Team::threads_for(job, Kind::by_columns));
   config.dynamicSmemBytes = memory.shared;
   config.stream = static_cast<cudaStream_t>(launch.stream);
   check(cudaLaunchKernelEx(&config, kernel, job, memory, workspace));
@@ -104,7 +102,7 @@ void launch_on(Job job, const Device& device, const Launch& launch) {
 
 template <class T>
 void launch_in(const Job& job, const Device& device, const Launch& launch) {
-  with_solver(job, [&](auto kind) {
+  const bool found = with_solver(job, [&](auto kind) {
     using Kind = decltype(kind);
     using Warp = WarpTeam<T>;
     using Resident = BlockTeam<T, true>;
@@ -114,12 +112,13 @@ void launch_in(const Job& job, const Device& device, const Launch& launch) {
         return launch_on<Kind, Warp>(job, device, launch);
       }
     }
-    const Memory memory = plan<Resident, typename Kind::template On<Resident>>(job, device);
+    const Memory memory = plan<Kind, Resident>(job, device);
     if (memory.on_chip + memory.vectors <= device.shared_limit) {
       return launch_on<Kind, Resident>(job, device, launch);
     }
     launch_on<Kind, BlockTeam<T, false>>(job, device, launch);
   });
+  if (!found) throw_unknown_kernel(job);
 }
 
 // Each precision is compiled in a file of its own, so that they build in parallel.

@@ -32,13 +32,15 @@ class TeamBase {
   Chunk chunk{};
   int64_t problem = 0;
 
+  static CEPFAST_INLINE bool proceeds(int64_t = 0) { return true; }
+
   template <class Value>
   CEPFAST_INLINE void publish(Value& place, const Value& value) const {
     if (threadIdx.x == 0) place = value;
   }
 
   CEPFAST_INLINE void add_weight_gradient(int index, T value) const {
-    if (threadIdx.x == 0) job.grad_weights[chunk.index * (2 * job.iterations + 1) + index] += value;
+    if (threadIdx.x == 0) weight_gradient(job, chunk, index) += value;
   }
 
  protected:

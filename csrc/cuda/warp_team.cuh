@@ -51,10 +51,10 @@ class WarpTeam : public TeamBase<T> {
   Rows<C, kUsers> square;
 
   CEPFAST_HOST_TOO static Arena arena_for(const Job&) { return {}; }
-  static int threads_for(const Job&) { return kWarp; }
+  static int threads_for(const Job&, bool) { return kWarp; }
 
   CEPFAST_HOST_TOO WarpTeam(Arena& arena, Pool&, const Job& call)
-      : Base(call), square(arena, square_columns(call)) {}
+      : Base(call), square(arena, arena.square_columns) {}
 
   CEPFAST_INLINE void load_channel() {
     Channel<T>& channel = this->channel_;

@@ -51,7 +51,7 @@ struct Admm {
     Problem<Team>& problem = polish.problem;
     auto& z = problem.x;
     auto& y = problem.y;
-    const bool on_circle = job.method == Method::admm;
+    const bool on_circle = !job.relaxed;
 
     problem.load(team);
     if (!has(job, kStart)) {
@@ -63,7 +63,7 @@ struct Admm {
     team.for_antennas([&](int n) { v[n] = z[n]; });
 
     CEPFAST_NO_UNROLL
-    for (int k = 0; k < job.iterations; ++k) {
+    for (int k = 0; k < job.iterations && team.proceeds(); ++k) {
       const Real rho = splat<Real>(k == 0 ? ScalarOf<Real>(1.8) : 1);
       problem.residual(team, v);
       team.multiply_square(problem.r, whitened);

@@ -30,8 +30,17 @@ CEPFAST_INLINE T* locate(const Job& job, Operand operand, int64_t problem) {
     problem /= job.extent[axis];
   }
   offset += problem * array.batch[0];
-  const bool real = operand == kGain || operand == kGradLogScale;
-  return static_cast<T*>(array.data) + (real ? offset : 2 * offset);
+  return static_cast<T*>(array.data) + (kComplexOperands >> operand & 1 ? 2 * offset : offset);
+}
+
+template <class T>
+CEPFAST_INLINE T weight(const Job& job, Operand operand, int unit) {
+  return static_cast<const T*>(job.arrays[operand].data)[unit * job.arrays[operand].column];
+}
+
+CEPFAST_INLINE double& weight_gradient(const Job& job, const Chunk& chunk, int index) {
+  const Array& sums = job.arrays[kGradWeights];
+  return static_cast<double*>(sums.data)[chunk.index * sums.row + index];
 }
 
 // One problem's part of the gradient of H. The first problem to reach it overwrites it.

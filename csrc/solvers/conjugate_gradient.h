@@ -56,7 +56,7 @@ struct ConjugateGradient {
   // step / alpha
   static CEPFAST_INLINE Real step_scale(const Team& team) {
     const Job& job = team.job;
-    if (job.method == Method::cepnet) {
+    if (job.normalize) {
       return splat<Real>(2 * 64 * job.users) * inverse_or_zero(team.energy);
     }
     return splat<Real>(2 * job.antennas) / team.sigma / team.sigma;
@@ -71,7 +71,7 @@ struct ConjugateGradient {
     team.for_antennas([&](int n) { g[n] = d[n] = q[n] = Real{}; });
 
     CEPFAST_NO_UNROLL
-    for (int k = 0; k < iterations; ++k) {
+    for (int k = 0; k < iterations && team.proceeds(); ++k) {
       problem.residual(team, x);
       tape.residual(team, k, problem.r);
       team.adjoint(problem.r, y);
@@ -104,8 +104,8 @@ struct ConjugateGradient {
       };
 
       if constexpr (learned) {
-        now.step = scale * splat<Real>(static_cast<const T*>(team.job.w_alpha)[k]);
-        now.weight = splat<Real>(static_cast<const T*>(team.job.w_beta)[k ? k - 1 : 0]);
+        now.step = scale * splat<Real>(weight<T>(team.job, kAlphaWeights, k));
+        now.weight = splat<Real>(weight<T>(team.job, kBetaWeights, k ? k - 1 : 0));
         const Real beta = now.weight * now.beta;
         team.for_antennas([&](int n) { retract(n, mul_add(beta, q[n] * d[n], -g[n])); });
       } else {
@@ -135,7 +135,7 @@ struct ConjugateGradient {
     team.multiply(problem.y, problem.r);
     team.sum_users(curvature, [&](int u, Real* sum) { sum[0] += norm(problem.r[u]); });
     const Real exact = descent * inverse_or_zero(curvature[0]);
-    if (team.job.method != Method::armijo) return exact;
+    if (!team.job.armijo) return exact;
     // Armijo's test holds up to 2 (1 - 1e-4) times the exact step, so halving from alpha = 1 stops
     // at the power of two below that.
     const int antennas = team.job.antennas;

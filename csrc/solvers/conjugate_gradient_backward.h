@@ -105,12 +105,13 @@ struct ConjugateGradientBackward {
 
     Real v_log_step{};
     CEPFAST_NO_UNROLL
-    for (int k = tape.units - 1; k >= 0; --k)
+    for (int k = tape.units - 1; k >= 0 && team.proceeds(); --k) {
       v_log_step += back_through_unit(team, k, noise, ceiling);
+    }
     back_through_start(team);
     // With `normalize`, every step is in proportion to 1 / |A|_F^2.
-    const bool normalized = team.job.method == Method::cepnet;
-    store(team, normalized ? -(v_log_step + v_log_step) * inverse_or_zero(team.energy) : Real{});
+    store(team,
+          team.job.normalize ? -(v_log_step + v_log_step) * inverse_or_zero(team.energy) : Real{});
     team.sync();
   }
 
@@ -118,8 +119,8 @@ struct ConjugateGradientBackward {
   // Leaves the cotangent of x in y, up to the factor that it returns.
   CEPFAST_INLINE Real load_cotangent(Team& team) {
     Problem<Team>& problem = forward.problem;
-    if (!team.job.of_mui) {
-      team.load(kSignal, problem.y);
+    if (has(team.job, kGradSignal)) {
+      team.load(kGradSignal, problem.y);
       return splat<Real>(team.job.amplitude);
     }
     const Real per_user =
@@ -155,7 +156,7 @@ struct ConjugateGradientBackward {
       sum[kBeta] = mul_add(v_d[n], q_old[n] * d_old[n], sum[kBeta]);
     });
     if constexpr (learned) {
-      if (team.job.grad_weights) {
+      if (has(team.job, kGradWeights)) {
         team.add_weight_gradient(k, sums[kStep] * forward.step_scale(team));
         if (k) team.add_weight_gradient(tape.units + k - 1, live * sums[kBeta] * now.beta);
       }
@@ -231,7 +232,7 @@ struct ConjugateGradientBackward {
 
     team.sync();
     CEPFAST_NO_UNROLL
-    for (int v = 0; v < job.users; ++v) {
+    for (int v = 0; v < job.users && team.proceeds(tape.units); ++v) {
       team.conj_row(v, problem.x);
       if (has(job, kGradLogScale)) {
         Real energy[1];

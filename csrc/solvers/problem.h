@@ -31,7 +31,9 @@ struct Problem {
     team.for_users([&](int u) { s[u] = symbol_scale * s[u]; });
     validity = Real{} * size[0] + Real{} * team.sigma;
 
-    if constexpr (Team::reports) team.report_out_of_reach(shortfall(team));
+    if constexpr (Team::reports) {
+      if (!team.job.quiet) team.report_out_of_reach(shortfall(team));
+    }
     if (has(team.job, kStart)) {
       Real poison[1];
       team.load(kStart, y);

@@ -47,7 +47,7 @@ struct Sequential {
       team.set(column_energy, n, energy[0]);
     }
 
-    for (int sweep = 0; sweep < job.iterations; ++sweep) {
+    for (int sweep = 0; sweep < job.iterations && team.proceeds(); ++sweep) {
       for (int n = 0; n < job.antennas; ++n) {
         const auto a = team.column(n);
         const Complex<Real> old = team.get(x, n);

@@ -17,30 +17,43 @@ using CepnetBackward = ConjugateGradientBackward<Team, true>;
 template <class Team>
 using RmoCgBackward = ConjugateGradientBackward<Team, false>;
 
-template <template <class> class Solver, bool sweeps = false>
+// What a back end has to know of a solver.
+enum Traits {
+  kSquare = 1,     // uses team.square
+  kByColumns = 2,  // uses team.column, and little else
+  kTapes = 4,      // keeps vectors for every iteration
+};
+
+template <template <class> class Solver, int traits = 0>
 struct Kind {
   template <class Team>
   using On = Solver<Team>;
-  static constexpr bool by_columns = sweeps;  // uses team.column, and little else
+  static constexpr bool by_columns = traits & kByColumns, tapes = traits & kTapes;
+
+  template <class Team>
+  static CEPFAST_HOST_TOO Arena arena_for(const Job& job) {
+    Arena arena = Team::arena_for(job);
+    arena.square_columns = traits & kSquare ? job.users : 0;
+    return arena;
+  }
 };
 
-// Calls f with the Kind of the job's solver.
+// Calls f with the Kind of the job's kernel, and returns whether there is one of that name.
 template <class F>
-inline auto with_solver(const Job& job, F f) {
-  switch (job.method) {
-    case Method::cepnet:
-    case Method::cepnet_unnormalized:
-      return job.backward ? f(Kind<CepnetBackward>{}) : f(Kind<Cepnet>{});
-    case Method::armijo:
-    case Method::exact:
-      return job.backward ? f(Kind<RmoCgBackward>{}) : f(Kind<RmoCg>{});
-    case Method::sequential:
-      return f(Kind<Sequential, true>{});
-    case Method::admm:
-    case Method::relaxation:
-      break;
-  }
-  return f(Kind<Admm>{});
+inline bool with_solver(const Job& job, F f) {
+  bool found = false;
+  const auto offer = [&](const char* name, auto kind) {
+    if (found || __builtin_strcmp(name, job.solver.text)) return;
+    found = true;
+    f(kind);
+  };
+  offer("admm", Kind<Admm, kSquare>{});
+  offer("cepnet", Kind<Cepnet>{});
+  offer("cepnet_backward", Kind<CepnetBackward, kTapes>{});
+  offer("rmo_cg", Kind<RmoCg>{});
+  offer("rmo_cg_backward", Kind<RmoCgBackward, kTapes>{});
+  offer("sequential", Kind<Sequential, kByColumns>{});
+  return found;
 }
 
 }  // namespace cepfast::CEPFAST_TARGET

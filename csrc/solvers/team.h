@@ -18,6 +18,7 @@
 //   load(operand, v), store      a vector of the current problem
 //   publish(place, value), sync  a write by one member; the barrier after which all may read it
 //   outer_row, store_channel_row, add_weight_gradient    outputs of the backward pass
+//   proceeds(products)           false once the caller has given up; every long loop asks
 //   reports, report(...)         whether bad and unreachable problems are counted; the count
 //
 // Vectors may be padded. A is zero there, so padding adds nothing to a product.
@@ -56,7 +57,8 @@ struct Pool {
 // Vectors and rows have a pool each, so that a GPU can keep the first on chip without the second.
 struct Arena {
   int length[2];  // by Axis
-  Pool vectors, rows;
+  Pool vectors{}, rows{};
+  int square_columns = 0;
 };
 
 template <class V, Axis axis>
@@ -91,11 +93,6 @@ using ComplexRows = typename Team::template Rows<Complex<typename Team::Real>, a
 
 CEPFAST_HOST_TOO bool has(const Job& job, Operand operand) {
   return job.arrays[operand].data != nullptr;
-}
-
-// How many columns a team's `square` needs.
-CEPFAST_HOST_TOO int square_columns(const Job& job) {
-  return job.method == Method::admm || job.method == Method::relaxation ? job.users : 0;
 }
 
 }  // namespace cepfast::CEPFAST_TARGET

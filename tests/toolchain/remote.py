@@ -2,10 +2,8 @@
 
 import contextlib
 import ctypes
-import math
 import os
 import shutil
-import struct
 import subprocess
 import tempfile
 from pathlib import Path
@@ -13,12 +11,14 @@ from unittest import mock
 
 import pytest
 
+from cepfast.arguments.arrays import as_tensor
 from cepfast.ops import extension
+from cepfast.ops.library import INPUTS
+from tests.toolchain import wire
 
 ROOT = Path(__file__).parents[2]
 ASAN = "-fsanitize=address,undefined -fno-sanitize-recover=all"
 TSAN = "-fsanitize=thread"
-GAIN, SIGNAL, GRAD_CHANNEL, GRAD_LOG_SCALE, OPERANDS = 2, 4, 6, 7, 9
 
 
 def require(*programs):
@@ -53,39 +53,24 @@ class Remote:
         self.process, self.log = process, log
         self.shared_bytes = self.workspace_bytes = None
 
-    def run_cpu(self, settings, views, threads):
-        *options, w_alpha, w_beta, sums, chunk_size, of_mui = settings
-        iterations, real = options[1], 8 if options[6] else 4
-        views = [*views, *[None] * (OPERANDS - len(views))]
-        problems = math.prod(views[SIGNAL][1][:-1])
-        repeats = problems // math.prod(views[GRAD_CHANNEL][1][:-2]) if views[GRAD_CHANNEL] else 1
-        slices = -(-repeats // (chunk_size or 1))
-        chunks = problems // repeats * slices if slices > 1 else -(-problems // (chunk_size or 1))
-
-        spans = [(w_alpha, iterations * real), (w_beta, iterations * real)]
-        spans.append((sums, chunks * (2 * iterations + 1) * 8))
-        layouts = b""
-        for operand, view in enumerate(views):
-            address, shape, strides = view or (0, (), ())
+    def run_cpu(self, settings, arrays, threads):
+        tensors = {name: as_tensor(name, array) for name, array in arrays.items()}
+        sent = {}
+        for name, tensor in tensors.items():
+            shape, strides = tensor.shape, tensor.stride()
             entries = 1 + sum((n - 1) * stride for n, stride in zip(shape, strides, strict=True))
-            entries *= slices if operand == GRAD_CHANNEL else 1
-            spans.append(
-                (address, entries * real * (1 if operand in (GAIN, GRAD_LOG_SCALE) else 2))
-            )
-            layouts += struct.pack(f"{1 + 2 * len(shape)}q", len(shape), *shape, *strides)
-        contents = [ctypes.string_at(address, size) if address else b"" for address, size in spans]
-
-        request = struct.pack("4q2d3q", *options, chunk_size, of_mui)
-        request += b"".join(struct.pack("q", len(data)) + data for data in contents) + layouts
-        self.process.stdin.write(request)
+            contents = ctypes.string_at(tensor.data_ptr(), entries * tensor.itemsize)
+            sent[name] = (tensor.dtype.to_real().itemsize, shape, strides, contents)
+        self.process.stdin.write(wire.request(settings, sent))
         self.process.stdin.flush()
-        *status, self.shared_bytes, self.workspace_bytes = struct.unpack("4q", self._read(32))
-        outputs = {2, *range(3 + SIGNAL + bool(chunk_size), 3 + OPERANDS)}
-        for index, ((address, _), before) in enumerate(zip(spans, contents, strict=True)):
+        reply = wire.REPLY.unpack(self._read(wire.REPLY.size))
+        *status, self.shared_bytes, self.workspace_bytes = reply
+        for name, (*_, before) in sent.items():
             after = self._read(len(before))
-            assert index in outputs or after == before, "a kernel wrote to an input"
-            if index in outputs and address:
-                ctypes.memmove(address, after, len(after))
+            if name in (*INPUTS, "v_x"):
+                assert after == before, "a kernel wrote to an input"
+            else:
+                ctypes.memmove(tensors[name].data_ptr(), after, len(after))
         return tuple(status)
 
     def _read(self, size):

@@ -10,7 +10,7 @@ import torch
 
 import cepfast
 from bench import cuda_resources
-from cepfast.ops.launch import Method, mui_and_gradient
+from cepfast.ops.gradients import mui_and_gradient
 from tests import common
 from tests.common import DIFFERENTIABLE, each_dtype, each_kernel
 from tests.toolchain.remote import ASAN, ROOT, TSAN, DriverDiedError, build, kernels_in
@@ -139,7 +139,7 @@ def test_scales_bounds_and_the_training_step(driver, antennas):
     net = common.precoder("cepnet", 3)
 
     def results():
-        step = mui_and_gradient(s, H, net.w_alpha, net.w_beta, (Method.CEPNET, 3, 0, 0))
+        step = mui_and_gradient(s, H, net.w_alpha, net.w_beta, normalize=True)
         bound = cepfast.mui_lower_bound(3 * s[:1], H[:1])
         far = cepfast.precode(30 * s, H)
         return step, bound, far, net(1e-100 * s, 1e-100 * H), net(s, H.mT.contiguous().mT)

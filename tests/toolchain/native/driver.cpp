@@ -1,9 +1,11 @@
 // Runs kernel calls that arrive on standard input, for builds that Python cannot load: those with
-// sanitizers, for another processor, or on emulated CUDA. remote.py has the other end.
+// sanitizers, for another processor, or on emulated CUDA. wire.py has the format.
 //
 // Each array gets an allocation of exactly its size, so that AddressSanitizer sees every overrun.
 #include <cstdio>
 #include <cstdlib>
+#include <iostream>
+#include <sstream>
 #include <stdexcept>
 #include <vector>
 
@@ -21,46 +23,38 @@ namespace {
 
 std::vector<std::vector<char>> buffers;
 
-void read_bytes(void* data, size_t bytes) {
-  if (bytes && std::fread(data, bytes, 1, stdin) != 1) std::exit(0);
+template <class Number>
+void parse(std::istream& words, Number& field) {
+  words >> field;
 }
 
-template <class T = int64_t>
-T read() {
-  T value;
-  read_bytes(&value, sizeof value);
-  return value;
-}
+void parse(std::istream& words, Name& field) { words >> field.text; }
 
-void* read_buffer() {
-  std::vector<char>& buffer = buffers.emplace_back(read());
-  read_bytes(buffer.data(), buffer.size());
-  return buffer.empty() ? nullptr : buffer.data();
+void read_array(std::istream& words, Operand operand, Call& call) {
+  View& view = call.views[operand];
+  size_t real_bytes, size;
+  words >> real_bytes >> size >> view.rank;
+  for (int axis = 0; axis < view.rank; ++axis) words >> view.shape[axis];
+  for (int axis = 0; axis < view.rank; ++axis) words >> view.strides[axis];
+  if (operand == kChannel) call.wide = real_bytes == 8;
+  view.data = buffers.emplace_back(size).data();
+  std::cin.read(buffers.back().data(), size);
 }
 
 Job read_job() {
-  Options options;
-  options.method = static_cast<Method>(read());
-  options.iterations = static_cast<int>(read());
-  options.polish = static_cast<int>(read());
-  options.phase_bits = static_cast<int>(read());
-  options.scale = read<double>();
-  options.amplitude = read<double>();
-  options.wide = read();
-  options.chunk_size = read();
-  options.of_mui = read();
-  options.backward = options.chunk_size > 0;
-  options.w_alpha = read_buffer();
-  options.w_beta = read_buffer();
-  options.grad_weights = static_cast<double*>(read_buffer());
-  View views[kOperands];
-  for (View& view : views) view.data = read_buffer();
-  for (View& view : views) {
-    view.rank = static_cast<int>(read());
-    read_bytes(view.shape, view.rank * sizeof(int64_t));
-    read_bytes(view.strides, view.rank * sizeof(int64_t));
+  Call call;
+  for (std::string line, name; std::getline(std::cin, line);) {
+    std::istringstream words(line);
+    words >> name;
+    if (name == "run") return describe(call);
+#define READ_SETTING(type, field) \
+  if (name == #field) parse(words, call.settings.field);
+#define READ_ARRAY(operand, field, ...) \
+  if (name == #field) read_array(words, operand, call);
+    CEPFAST_SETTINGS(READ_SETTING)
+    CEPFAST_OPERANDS(READ_ARRAY)
   }
-  return describe(options, views);
+  std::exit(0);
 }
 
 struct Reply {
@@ -87,12 +81,16 @@ Reply run(const Job& job) {
           static_cast<int64_t>(workspace.size())};
 }
 #else
-Reply run(const Job& job) { return {cpu::run(job, 2), 0, 0}; }
+Reply run(Job job) {
+  cpu::Watch watch([] { return false; });
+  return {cpu::run(job, 2, watch), 0, 0};
+}
 #endif
 
 }  // namespace
 
 int main() try {
+  std::ios::sync_with_stdio(false);
   while (true) {
     buffers.clear();
     const Reply reply = run(read_job());

@@ -1,0 +1,82 @@
+"""How the arguments' shapes must fit each other, and what is the likely cause when they do not."""
+
+from torch import Tensor
+
+from cepfast.arguments.arrays import broadcast
+from cepfast.arguments.limits import check_size
+
+
+def shape_of_x(arrays: dict[str, Tensor]) -> tuple[int, ...]:
+    shapes = {name: tuple(array.shape) for name, array in arrays.items()}
+    shape = _of_symbols(shapes["s"], shapes["H"])
+    if "gain" in shapes:
+        shape = _with_gain(shape, shapes["s"], shapes["gain"])
+    for name in ("x0", "x"):
+        if name in shapes:
+            shape = _with_signal(shape, name, shapes[name])
+    if "w_alpha" in shapes:
+        _check_weights(shapes["w_alpha"], shapes["w_beta"])
+    return shape
+
+
+def _check_weights(w_alpha: tuple[int, ...], w_beta: tuple[int, ...]) -> None:
+    if len(w_alpha) != 1 or w_alpha != w_beta or not w_alpha[0]:
+        raise ValueError(
+            f"w_alpha has shape {w_alpha} and w_beta has shape {w_beta}, but both must be [units]"
+        )
+
+
+def _of_symbols(s: tuple[int, ...], H: tuple[int, ...]) -> tuple[int, ...]:
+    batch = None
+    if s and len(H) >= 2 and s[-1] == H[-2]:
+        batch = s[:-1] if len(H) == 2 or s[:-1] == H[:-2] else broadcast(s[:-1], H[:-2])
+    if batch is None:
+        raise ValueError(
+            f"s has shape {s} and H has shape {H}, but s must be [..., users] and H must be "
+            f"[..., users, antennas]. {_likely_cause(s, H)}"
+        )
+    check_size(H[-2], H[-1])
+    return (*batch, H[-1])
+
+
+def _likely_cause(s: tuple[int, ...], H: tuple[int, ...]) -> str:
+    def fit(s: tuple[int, ...], H: tuple[int, ...]) -> bool:
+        return bool(s) and len(H) >= 2 and s[-1] == H[-2] and broadcast(s[:-1], H[:-2]) is not None
+
+    if len(s) >= 2 and s[-1] == 1 and fit(s[:-1], H):
+        return "s looks like a column: pass s[..., 0]."
+    if len(H) == 3 and s[:1] in (H[:1], H[1:2]) and s[1:] == H[2:] and H[2] > H[1]:
+        return "The batch axis looks to be last, as in MATLAB: move it to the front."
+    if len(H) >= 2 and fit(s, (*H[:-2], H[-1], H[-2])):
+        return "H looks transposed: pass H.swapaxes(-1, -2)."
+    if fit(H, s) and len(s) >= len(H):
+        return "s and H look swapped: the symbols come first."
+    if len(s) >= 2 and len(H) >= 3 and fit((*s[:-2], s[-1], s[-2]), (*H[:-2], 1, *H[-2:])):
+        return "If s has a column for each vector, pass s.swapaxes(-1, -2) and H[..., None, :, :]."
+    if len(s) >= 2 and fit((*s[:-2], s[-1], s[-2]), H):
+        return "s looks transposed, with a column for each vector: pass s.swapaxes(-1, -2)."
+    if len(s) >= len(H) >= 2 and fit(s, (*H[:-2], 1, *H[-2:])):
+        return "For many vectors over each channel, pass H[..., None, :, :]."
+    if s and len(H) >= 2 and s[-1] == H[-2]:
+        return "Their leading axes do not broadcast: give them one length, or length 1."
+    return "They must agree on the number of users."
+
+
+def _with_gain(x: tuple[int, ...], s: tuple[int, ...], gain: tuple[int, ...]) -> tuple[int, ...]:
+    batch = broadcast(x[:-1], gain[:-1])
+    if batch is None or gain[-1:] not in ((), (1,), s[-1:]):
+        raise ValueError(
+            f"gain has shape {gain}, which does not broadcast against s of shape {s} and the "
+            f"batch {x[:-1]}. Its last axis is the users: for a gain per problem, pass "
+            "gain[..., None]."
+        )
+    return (*batch, x[-1])
+
+
+def _with_signal(x: tuple[int, ...], name: str, signal: tuple[int, ...]) -> tuple[int, ...]:
+    shape = broadcast(x, signal)
+    if shape is None or signal[-1:] != x[-1:]:
+        raise ValueError(
+            f"{name} has shape {signal}, but must be [..., antennas] and broadcast against {x}"
+        )
+    return shape

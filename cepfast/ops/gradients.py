@@ -1,0 +1,84 @@
+"""Runs the backward kernels, and adds up what their chunks have summed."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cepfast.ops import extension
+from cepfast.ops.launch import Settings, resolved, run
+
+
+def backward(
+    v_x: Tensor, inputs: dict[str, Tensor], settings: Settings, wanted: Collection[str]
+) -> dict[str, Tensor]:
+    """The gradients of the inputs that are named in ``wanted``."""
+    if not v_x.numel():
+        return {name: inputs[name].new_zeros(inputs[name].shape) for name in wanted}
+    s, H, units = inputs["s"], inputs["H"], settings.get("iterations", 0)
+    per_user = (*v_x.shape[:-1], s.shape[-1])
+    partition = _partition(math.prod(v_x.shape[:-1]), H, "H" in wanted)
+
+    outputs = {}
+    if "s" in wanted:
+        outputs["v_s"] = s.new_empty(per_user)
+    if "H" in wanted:
+        outputs["v_H"] = H.new_empty((partition.slices, *H.shape))
+    if "gain" in wanted:
+        outputs["v_log_scale"] = inputs["gain"].new_empty(per_user)
+    if "x0" in wanted:
+        outputs["v_x0"] = v_x.new_empty(v_x.shape)
+    if "w_alpha" in wanted or "w_beta" in wanted:
+        outputs["v_weights"] = _weight_sums(s, partition.chunks, units)
+    run(_backward_of(settings, partition), resolved({**inputs, "v_x": v_x}) | outputs)
+
+    if "v_H" in outputs:
+        outputs["v_H"] = outputs["v_H"][0] if partition.slices == 1 else outputs["v_H"].sum(0)
+    if "v_log_scale" in outputs:
+        gain = inputs["gain"]
+        outputs["v_gain"] = -outputs["v_log_scale"].double().sum_to_size(gain.shape) / gain
+    if "v_weights" in outputs:
+        sums = outputs["v_weights"].sum(0)
+        outputs["v_w_alpha"], outputs["v_w_beta"] = sums[:units], sums[units:-1].clone()
+    return {
+        name: outputs[f"v_{name}"].sum_to_size(like.shape).to(like.dtype).contiguous()
+        for name, like in inputs.items()
+        if name in wanted
+    }
+
+
+def mui_and_gradient(
+    s: Tensor, H: Tensor, w_alpha: Tensor, w_beta: Tensor, normalize: bool
+) -> Tensor:
+    """The gradients of ``w_alpha`` and ``w_beta`` for a batch's summed MUI, then that sum.
+
+    A backward pass repeats the forward pass anyway, so training needs no other.
+    """
+    if not len(s):
+        return _weight_sums(s, 1, len(w_alpha))[0]
+    partition = _partition(len(s), H, False)
+    sums = _weight_sums(s, partition.chunks, len(w_alpha))
+    settings = Settings(solver="cepnet", iterations=len(w_alpha), normalize=normalize, scale=1.0)
+    arrays = resolved({"s": s, "H": H, "w_alpha": w_alpha, "w_beta": w_beta, "v_weights": sums})
+    invalid, _ = run(_backward_of(settings, partition), arrays)
+    return sums.sum(0) + (math.nan if invalid else 0)
+
+
+def _partition(problems: int, H: Tensor, for_H: bool) -> Any:
+    return extension.load().Partition(
+        problems=problems,
+        channels=math.prod(H.shape[:-2]) if for_H else 0,
+        entries=math.prod(H.shape[-2:]),
+        on_gpu=H.is_cuda,
+    )
+
+
+def _backward_of(settings: Settings, partition: Any) -> Settings:
+    kernel = settings["solver"] + "_backward"
+    return {**settings, "solver": kernel, "chunk_size": partition.chunk_size, "quiet": True}
+
+
+def _weight_sums(s: Tensor, chunks: int, units: int) -> Tensor:
+    return s.new_zeros((chunks, 2 * units + 1), dtype=torch.float64)

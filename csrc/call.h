@@ -1,0 +1,92 @@
+// One call of a kernel, by the names that Python gives its settings and arrays. Every instruction
+// set and the GPU read this header, so it defines no functions: the linker could hand one target's
+// copy to another.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+// X(type, name). A setting that is left out is zero. `Settings` in cepfast/ops/launch.py says what
+// each one means.
+#define CEPFAST_SETTINGS(X) \
+  X(Name, solver)           \
+  X(int, iterations)        \
+  X(int, polish)            \
+  X(int, phase_bits)        \
+  X(bool, normalize)        \
+  X(bool, armijo)           \
+  X(bool, relaxed)          \
+  X(bool, quiet)            \
+  X(double, scale)          \
+  X(double, amplitude)      \
+  X(int64_t, chunk_size)
+
+// X(operand, name, last axes, whether it is complex). v_a is the gradient of a, and is computed if
+// its array is present. A backward pass without v_x takes the summed MUI as its loss.
+#define CEPFAST_OPERANDS(X)                                                                \
+  X(kSymbols, s, users, true)                                                              \
+  X(kChannel, H, matrix, true)                                                             \
+  X(kGain, gain, one_or_users, false)                                                      \
+  X(kStart, x0, antennas, true)                                                            \
+  X(kAlphaWeights, w_alpha, units, false)                                                  \
+  X(kBetaWeights, w_beta, units, false)                                                    \
+  X(kSignal, x, antennas, true)                                                            \
+  X(kGradSignal, v_x, antennas, true)                                                      \
+  X(kGradSymbols, v_s, users, true)                                                        \
+  X(kGradChannel, v_H, slices, true)                                                       \
+  X(kGradLogScale, v_log_scale, users, false) /* of the log of the factor on a row of H */ \
+  X(kGradStart, v_x0, antennas, true)                                                      \
+  X(kGradWeights, v_weights, chunks, false) /* float64 zeros: w_alpha, w_beta, the MUI */
+
+namespace cepfast {
+
+struct Name {
+  char text[32];
+};
+
+struct Settings {
+#define CEPFAST_FIELD(type, name) type name;
+  CEPFAST_SETTINGS(CEPFAST_FIELD)
+#undef CEPFAST_FIELD
+};
+
+enum Operand {
+#define CEPFAST_ENUMERATOR(operand, ...) operand,
+  CEPFAST_OPERANDS(CEPFAST_ENUMERATOR)
+#undef CEPFAST_ENUMERATOR
+      kOperands
+};
+
+enum class Layout {
+  users,         // [..., Nu]
+  one_or_users,  // the same, or one number for all
+  antennas,      // [..., Nt]
+  matrix,        // [..., Nu, Nt]
+  slices,        // [slices, ..., Nu, Nt]
+  units,         // [iterations]
+  chunks,        // [chunks, 2 iterations + 1]
+};
+
+// A bit for each operand that is complex.
+#define CEPFAST_BIT(operand, name, layout, complex) | uint32_t{complex} << operand
+constexpr uint32_t kComplexOperands = 0 CEPFAST_OPERANDS(CEPFAST_BIT);
+#undef CEPFAST_BIT
+
+constexpr int kMaxRank = 67;
+
+// An array as the caller holds it, with strides in elements.
+struct View {
+  void* data = nullptr;  // null for an absent one
+  int rank = 0;
+  int64_t shape[kMaxRank];
+  int64_t strides[kMaxRank];
+};
+
+// The leading axes of the arrays broadcast to the batch, which must not be empty.
+struct Call {
+  Settings settings{};
+  bool wide = false;  // float64
+  View views[kOperands];
+};
+
+}  // namespace cepfast
