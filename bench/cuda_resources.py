@@ -18,12 +18,12 @@ SOURCES = Path(__file__).parents[1] / "csrc"
 # The float32 kernels at 16 x 64: a pattern for the mangled name, and the shared memory in bytes
 # with 20 iterations and the weights' gradients, which the emulation tests check.
 KERNELS = {
-    "CEPNet": (r"WarpTeam.*17ConjugateGradientI.*Lb1EEEEEv", 0),
-    "RMO-CG": (r"WarpTeam.*17ConjugateGradientI.*Lb0EEEEEv", 0),
-    "ADMM": (r"WarpTeam.*Admm", 4096),
-    "Sequential GD": (r"BlockTeamIfLb1.*Sequential", 10_176),
-    "CEPNet backward": (r"WarpTeam.*Backward.*Lb1EEEEEv", 31_120),
-    "RMO-CG backward": (r"WarpTeam.*Backward.*Lb0EEEEEv", 31_120),
+    "CEPNet": (r"6CepnetE.*WarpTeam", 0),
+    "RMO-CG": (r"5RmoCgE.*WarpTeam", 0),
+    "ADMM": (r"4AdmmE.*WarpTeam", 4096),
+    "Sequential GD": (r"SequentialE.*BlockTeamIfLb1", 10_176),
+    "CEPNet backward": (r"CepnetBackward.*WarpTeam", 31_120),
+    "RMO-CG backward": (r"RmoCgBackward.*WarpTeam", 31_120),
 }
 _SHARED_KB_PER_SM = {80: 164, 90: 228}
 
