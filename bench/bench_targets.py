@@ -37,6 +37,14 @@ TARGETS = {
     "Sequential GD over CEPNet": ("≤ 4", Case("sequential_gd"), NET),
     "ADMM over CEPNet": ("≤ 2", Case("admm"), NET),
     "ADMM over CEPNet, shared channel": ("≤ 1.5", Case("admm", shared=True), SHARED),
+    **{
+        f"choose_gain over ADMM, {users} × {antennas}, batch {batch:,}": (
+            "≤ 1",
+            Case("choose_gain", batch, (users, antennas)),
+            Case("admm", batch, (users, antennas)),
+        )
+        for batch, users, antennas in ((1, 16, 64), (4000, 16, 64), (4000, 8, 32), (400, 64, 256))
+    },
     "ADMM(5, 3), with 3 dB less MUI, over CEPNet": ("≤ 1", Case("ADMM", options=(5, 3)), NET),
     **{
         f"Flop rate at {users} × {antennas} over that at 16 × 64": (
@@ -82,7 +90,7 @@ def test_target(benchmark, report, set_threads, device, name):
             others.append(41 * 8 / extension.load().peak_flops())
         else:
             set_threads(other.threads or default_threads)
-            count = repeats if other.method == own.method and own.batch == 1 else 2
+            count = repeats if other.method != "eager" and own.batch == 1 else 2
             others.extend(seconds(other_call) / other_work for _ in range(count))
         set_threads(own.threads or default_threads)
 

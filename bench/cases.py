@@ -55,6 +55,8 @@ def _forward(case: Case, s: Tensor, H: Tensor, net: cepfast.CEPNet) -> Callable[
     if case.method == "sionna":
         rzf_precoder = pytest.importorskip("sionna.phy.mimo").rzf_precoder
         return lambda: rzf_precoder(s, H, alpha=0.1)
+    if case.method == "choose_gain":
+        return lambda: cepfast.choose_gain(H, 0.01)
     if case.gradient:
         return lambda: net(s, H)
     method = getattr(cepfast, case.method)(*case.options) if case.options else case.method
@@ -74,7 +76,7 @@ def prepared(case: Case, device: str) -> tuple[Callable[[], Any], float | None]:
     H = H.detach().requires_grad_("H" in case.gradient)
     forward = _forward(case, s, H, net)
     x, mui_db = forward(), None
-    if case.method not in ("pymanopt", "sionna"):
+    if case.method not in ("pymanopt", "sionna", "choose_gain"):
         x = torch.as_tensor(x)
         assert torch.allclose(x.abs(), torch.tensor(case.size[1] ** -0.5), rtol=1e-4)
         mui_db = 10 * cepfast.mui(s, H, x).mean().log10().item()

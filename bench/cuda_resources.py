@@ -21,7 +21,7 @@ KERNELS = {
     "CEPNet": (r"6CepnetE.*WarpTeam", 0),
     "RMO-CG": (r"5RmoCgE.*WarpTeam", 0),
     "ADMM": (r"4AdmmE.*WarpTeam", 4096),
-    "Sequential GD": (r"SequentialE.*BlockTeamIfLb1", 10_176),
+    "Sequential GD": (r"SequentialE.*BlockTeamIffLb1", 10_176),
     "CEPNet backward": (r"CepnetBackward.*WarpTeam", 31_120),
     "RMO-CG backward": (r"RmoCgBackward.*WarpTeam", 31_120),
 }

@@ -8,17 +8,24 @@
 
 // X(type, name). A setting that is left out is zero. `Settings` in cepfast/ops/launch.py says what
 // each one means.
-#define CEPFAST_SETTINGS(X) \
-  X(Name, solver)           \
-  X(int, iterations)        \
-  X(int, polish)            \
-  X(int, phase_bits)        \
-  X(bool, normalize)        \
-  X(bool, armijo)           \
-  X(bool, relaxed)          \
-  X(bool, quiet)            \
-  X(double, scale)          \
-  X(double, amplitude)      \
+#define CEPFAST_SETTINGS(X)   \
+  X(Name, solver)             \
+  X(int, iterations)          \
+  X(int, polish)              \
+  X(int, phase_bits)          \
+  X(bool, normalize)          \
+  X(bool, armijo)             \
+  X(bool, relaxed)            \
+  X(bool, quiet)              \
+  X(double, scale)            \
+  X(double, amplitude)        \
+  X(bool, per_user)           \
+  X(bool, psk)                \
+  X(double, margin)           \
+  X(double, distortion)       \
+  X(double, estimation_error) \
+  X(double, noise)            \
+  X(double, power)            \
   X(int64_t, chunk_size)
 
 // X(operand, name, last axes, whether it is complex). v_a is the gradient of a, and is computed if
@@ -30,13 +37,16 @@
   X(kStart, x0, antennas, true)                                                            \
   X(kAlphaWeights, w_alpha, units, false)                                                  \
   X(kBetaWeights, w_beta, units, false)                                                    \
+  X(kNoise, noise_power, one_or_users, false) /* float64, one for all */                   \
+  X(kNetworks, networks, table, false)        /* float64, dense */                         \
+  X(kChosenGain, chosen_gain, one_or_users, false)                                         \
   X(kSignal, x, antennas, true)                                                            \
   X(kGradSignal, v_x, antennas, true)                                                      \
   X(kGradSymbols, v_s, users, true)                                                        \
   X(kGradChannel, v_H, slices, true)                                                       \
   X(kGradLogScale, v_log_scale, users, false) /* of the log of the factor on a row of H */ \
   X(kGradStart, v_x0, antennas, true)                                                      \
-  X(kGradWeights, v_weights, chunks, false) /* float64 zeros: w_alpha, w_beta, the MUI */
+  X(kGradWeights, v_weights, table, false) /* float64 zeros; by chunk: w_alpha, w_beta, the MUI */
 
 namespace cepfast {
 
@@ -64,7 +74,7 @@ enum class Layout {
   matrix,        // [..., Nu, Nt]
   slices,        // [slices, ..., Nu, Nt]
   units,         // [iterations]
-  chunks,        // [chunks, 2 iterations + 1]
+  table,         // any shape
 };
 
 // A bit for each operand that is complex.

@@ -31,7 +31,7 @@ int axes_before(int operand) { return kLayouts[operand] == Layout::slices; }
 int axes_after(const Call& call, int operand) {
   switch (kLayouts[operand]) {
     case Layout::units:
-    case Layout::chunks:
+    case Layout::table:
       return call.views[operand].rank;
     case Layout::matrix:
     case Layout::slices:
@@ -59,8 +59,8 @@ bool last_axes_fit(const Call& call, int operand) {
       return view.rank >= 1 && columns == antennas;
     case Layout::units:
       return view.rank == 1 && columns == length_from_end(call.views[kAlphaWeights], 1);
-    case Layout::chunks:
-      return view.rank == 2;
+    case Layout::table:
+      return true;
     default:
       return batch_rank(call, operand) >= 0 && rows == users && columns == antennas;
   }
@@ -114,7 +114,8 @@ bool fits_settings(const Job& job, const Call& call) {
   const View& slices = call.views[kGradChannel];
   return (!weights.data || weights.shape[0] == job.iterations) &&
          (!slices.data || slices.shape[0] == job.slices) &&
-         (!sums.data || (sums.shape[0] == job.chunks && sums.shape[1] == 2 * job.iterations + 1));
+         (!sums.data || (sums.rank == 2 && sums.shape[0] == job.chunks &&
+                         sums.shape[1] == 2 * job.iterations + 1));
 }
 
 }  // namespace

@@ -123,3 +123,20 @@ def check_backward(kernel, users, antennas, batch=3, dtype=WIDE, device="cpu", i
         expected = gradients(method, "reference", cotangent.to(WIDE), **wide)
         for one, other in zip(found, expected, strict=True):
             assert_close(one.to(other.dtype), other, 1e-8 if dtype == WIDE else 5e-3)
+
+
+def check_gain(users, antennas, batch=3, dtype=WIDE, device="cpu"):
+    """The native gain against its reference, with one noise for all channels and with several."""
+    H = problem(batch, users, antennas, dtype, device)[1]
+    apart = 1e-5 * H * torch.logspace(0, -2, users, device=device)[:, None]
+    noises = torch.tensor([[1e-9], [1e-15]], device=device)
+    for channel, noise, options in (
+        (H, 0.01, {}),
+        (H.mT.contiguous().mT, 30.0, {"modulation": "qpsk", "estimation_error": 0.1}),
+        (apart, noises, {"per_user": True, "power": 1.3, "phase_bits": 3}),
+    ):
+        found, expected = (
+            cepfast.choose_gain(channel, noise, backend=b, **options)
+            for b in ("native", "reference")
+        )
+        torch.testing.assert_close(found, expected, rtol=1e-9 if dtype == WIDE else 1e-6, atol=0)

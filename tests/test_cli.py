@@ -114,6 +114,47 @@ def test_precode_makes_groups_from_a_pool(run, groups):
     assert set(members.flat) == set(range(120))
 
 
+@pytest.mark.parametrize("groups", ["", "--groups 300"])
+def test_groups_leave_out_users_without_a_channel(run, groups):
+    pool = POOL * (np.arange(120) % 3 > 0)
+    line = f"{saved('npy', H=pool)} --axes antennas,pool --users 2"
+    assert "Left out 40 of 120 users" in run(f"precode {line} -o out.npz {groups}").err
+    out = np.load("out.npz")
+    assert set(out["pool_index"].flat) == {user for user in range(120) if user % 3}
+    np.testing.assert_array_equal(out["H"], pool.T[out["pool_index"]])
+    output = run(f"simulate {line} --gain auto --snr-db 40 --vectors 500 --json")
+    assert json.loads(output.out)["curves"]["admm"]["ber"]["value"][0] < 1e-3
+
+
+def test_precode_warns_of_links_that_cannot_work(run):
+    channel = H.swapaxes(1, 2).copy()
+    channel[0, :2] = 0
+    said = run(f"precode {saved('npy', H=channel)} --axes batch,users,antennas -o out.npz").err
+    assert "may be transposed" in said
+    assert f"2 of {channel[..., 0].size} users have an all-zero row" in said
+
+
+@pytest.mark.parametrize(
+    ("stored", "option", "modulation"),
+    [
+        (None, "--modulation qpsk", "qpsk"),
+        ("8psk", "", "8psk"),
+        ("8psk", "--modulation 64qam", "64qam"),
+    ],
+)
+def test_precode_tells_the_gain_what_it_needs(run, stored, option, modulation):
+    s = (
+        {"s": 1j**0.3 * cepfast.channels.symbols(*H.shape[:2], modulation=stored).numpy()}
+        if stored
+        else {}
+    )
+    line = f"--gain auto --snr-db 20 --phase-bits 3 --estimation-error 0.02 {option}"
+    run(f"precode {saved('npz', H=H, **s)} -o out.npz {line}")
+    known = {"phase_bits": 3, "estimation_error": 0.02, "modulation": modulation}
+    expected = cepfast.choose_gain(H, 0.01, **known)
+    np.testing.assert_allclose(np.load("out.npz")["gain"][:, :1], expected, rtol=1e-6)
+
+
 def test_raw_path_loss_warns_with_the_options_that_mend_it(run):
     output = run(f"precode {saved('npy', H=1e-6 * H)} -o out.npz")
     assert output.err.count("warning: most targets are out of reach") == 1

@@ -67,10 +67,10 @@ def test_a_cpu_build_runs_the_reference_on_cuda_with_one_warning(monkeypatch):
 @pytest.mark.parametrize("method", ["admm", "cepnet", "rmo_cg", "sequential_gd"])
 def test_a_cuda_graph_captures_a_call(method):
     s, H = (tensor.cuda() for tensor in common.paper_problems(100))
-    expected = cepfast.precode(s.flip(0), H, method)
+    expected = cepfast.precode(s.flip(0), H, method, gain=cepfast.choose_gain(H, 0.01))
     graph = torch.cuda.CUDAGraph()
     with torch.cuda.graph(graph):
-        x = cepfast.precode(s, H, method)
+        x = cepfast.precode(s, H, method, gain=cepfast.choose_gain(H, 0.01))
     s.copy_(s.flip(0))
     graph.replay()
     assert torch.equal(x, expected)

@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import cepfast
+from bench import links
 from tests import common
 
 
@@ -68,3 +69,120 @@ def test_the_gain_is_usable_on_degenerate_channels(per_user):
 def test_bad_input(H, noise, message):
     with pytest.raises(ValueError, match=message):
         cepfast.choose_gain(H, noise)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"modulation": "32qam"}, ValueError, "unknown modulation '32qam'"),
+        ({"phase_bits": 0}, ValueError, "phase_bits must be from 1 to 8"),
+        ({"estimation_error": -10}, ValueError, "estimation_error must be from 0 to 1"),
+        ({"estimation_error": np.ones(2)}, TypeError, "one real number"),
+        ({"backend": "gpu"}, ValueError, "unknown backend"),
+        ({"noise_power": np.array([1, np.nan, 1])}, ValueError, "noise_power must be .* problem 1"),
+    ],
+)
+@common.each_backend
+def test_a_bad_option(backend, options, error, message):
+    with pytest.raises(error, match=message):
+        cepfast.choose_gain(np.ones((3, 2, 4)), **{"noise_power": 1, "backend": backend, **options})
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 9), (3, 7), (7, 5), (13, 50), (33, 130)], ids=str)
+@common.each_dtype
+def test_native_equals_reference_on_every_instruction_set(instruction_set, dtype, size):
+    common.check_gain(*size, batch=19, dtype=dtype)
+
+
+@pytest.mark.parametrize("size", [(16, 64), (256, 300), (2, 4096)], ids=str)
+def test_native_equals_reference_on_every_device(device, size):
+    common.check_gain(*size, batch=2, device=device)
+
+
+@pytest.mark.parametrize("per_user", [False, True])
+@pytest.mark.parametrize("family", ["path loss", "correlated"])
+def test_complex64_is_accurate_on_ill_conditioned_channels(device, per_user, family):
+    H = (
+        links.correlated(40, 8, 32, 0, 0.001)
+        if family == "correlated"
+        else links.rayleigh(40, 8, 32, 0)
+    )
+    H = (H if family == "correlated" else H * torch.logspace(-3, -6, 8)[:, None]).to(device)
+    noise = 1e-9 if family == "correlated" else 1e-15
+    expected = cepfast.choose_gain(H.cdouble(), noise, per_user=per_user, backend="reference")
+    found = cepfast.choose_gain(H, noise, per_user=per_user)
+    torch.testing.assert_close(found.double(), expected, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("size", [(3, 7), (16, 64)], ids=str)
+def test_bits_depend_on_neither_threads_nor_batch(instruction_set, set_threads, size):
+    H, noises = common.problem(203, *size, torch.complex64)[1], torch.tensor([[0.1], [0.001]])
+    set_threads(1)
+    together = cepfast.choose_gain(H, noises.double(), per_user=True)
+    set_threads(3)
+    assert torch.equal(together, cepfast.choose_gain(H, noises, per_user=True))
+    assert torch.equal(together[1, 77], cepfast.choose_gain(H[77], noises[1, 0], per_user=True))
+
+
+@pytest.mark.parametrize("per_user", [False, True])
+def test_gradcheck(device, per_user):
+    H = common.problem(2, 3, 8, device=device)[1].requires_grad_()
+    noise = torch.tensor([0.3, 0.01], dtype=torch.float64, device=device, requires_grad=True)
+    options = {"per_user": per_user, "phase_bits": 4, "power": 1.5}
+    assert torch.autograd.gradcheck(lambda *a: cepfast.choose_gain(*a, **options), (H, noise))
+    with pytest.raises(RuntimeError, match='backend="auto"'):
+        cepfast.choose_gain(H, 0.1, backend="native")
+
+
+@pytest.mark.parametrize("per_user", [False, True])
+def test_gradients_are_finite_on_degenerate_channels(per_user):
+    H = common.problem(4, 3, 8)[1]
+    H[0], H[1, 2], H[2, 1:], H[3, :, 4] = 0, 0, H[2, 0], 0
+    gain = cepfast.choose_gain(H.requires_grad_(), 0.01, per_user=per_user)
+    common.assert_close(
+        gain.detach(), cepfast.choose_gain(H.detach(), 0.01, per_user=per_user), 1e-9
+    )
+    assert torch.autograd.grad(gain.sum(), H)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.parametrize("noise", [0.01, torch.tensor([0.1, 0.01, 0.001])], ids=["number", "array"])
+def test_it_compiles_whole(gradient, noise):
+    torch.compiler.reset()
+    H = common.problem(3, 4, 16, torch.complex64)[1].requires_grad_(gradient)
+
+    def call(H):
+        return cepfast.choose_gain(H, noise, phase_bits=3, modulation="8-PSK")
+
+    found, expected = torch.compile(call, fullgraph=True, backend="aot_eager")(H), call(H)
+    torch.testing.assert_close(found, expected)
+    if gradient:
+        torch.testing.assert_close(*(torch.autograd.grad(g.sum(), H) for g in (found, expected)))
+
+
+def test_opcheck_and_vmap(device):
+    H = common.problem(3, 2, 6, device=device)[1]
+    settings = {"solver": "gain", "scale": 1.0, "power": 1.0, "margin": 0.1, "per_user": True}
+    expected = cepfast.choose_gain(H, 0.1)
+    arguments = ([3, 2], H, H.real[:, :1, 0].abs())
+    outcomes = torch.library.opcheck(torch.ops.cepfast.choose_gain, arguments, settings)
+    assert set(outcomes.values()) == {"SUCCESS"}
+    common.assert_close(torch.vmap(lambda H: cepfast.choose_gain(H, 0.1))(H), expected, 1e-9)
+
+
+def test_an_expanded_channel_gives_an_expanded_gain():
+    H = common.paper_problems(3)[1][:, None]
+    gain = cepfast.choose_gain(H.expand(3, 500, 16, 64), 0.01, per_user=True)
+    assert gain.shape == (3, 500, 16)
+    assert gain.stride(1) == 0
+    assert torch.equal(gain[:, :1], cepfast.choose_gain(H, 0.01, per_user=True))
+    array = cepfast.choose_gain(np.broadcast_to(H.numpy(), (3, 500, 16, 64)), 0.01, per_user=True)
+    assert array.strides[1] == 0
+    np.testing.assert_array_equal(array, gain)
+
+
+def test_a_user_without_a_channel_costs_the_others_little():
+    H = common.paper_problems(50)[1]
+    blocked = torch.cat([H, 0 * H[:, :1]], 1)
+    ratio = cepfast.choose_gain(blocked, 1e-4) / cepfast.choose_gain(H, 1e-4)
+    assert 0.85 < ratio.min() <= ratio.max() < 1.1

@@ -55,6 +55,8 @@ def test_many_short_problems(alarm):
     s, H = common.problem(1, 256, 300)
     gain = 1 + torch.rand(20_000, 1)  # so that the channel is prepared for each
     assert_stops(alarm, lambda: cepfast.ADMM(0, 0)(s, H, gain=gain))
+    overlapping = H.new_ones(100_000).as_strided((20_000, 256, 300), (1, 300, 1))
+    assert_stops(alarm, lambda: cepfast.choose_gain(overlapping, 0.1))
 
 
 @pytest.mark.parametrize(

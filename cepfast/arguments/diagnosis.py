@@ -77,3 +77,28 @@ def warn_if_out_of_reach(count: int, problems: int) -> None:
             "gain=cepfast.choose_gain(H, noise_power) or raise power. If the symbols are "
             "±1, ±3, ..., scale them to unit mean energy."
         )
+
+
+def warn_if_overloaded(users: int, antennas: int, given: bool) -> None:
+    """``given`` is for channels that the caller supplied, whose axes may be in another order."""
+    if users > antennas:
+        hint = " H may be transposed: it must be [..., users, antennas]." if given else ""
+        warn(
+            f"{users} users outnumber the {antennas} antennas, so no precoder can keep them apart; "
+            f"serve fewer at a time.{hint}"
+        )
+
+
+def blocked_users(H: Tensor) -> Tensor:
+    """Which rows are all zero."""
+    return ~H.any(-1)
+
+
+def warn_if_blocked(H: Tensor) -> bool:
+    blocked = blocked_users(H)
+    if count := int(blocked.sum()):
+        warn(
+            f"{count:,} of {blocked.numel():,} users have an all-zero row in H. Nothing reaches "
+            "them, so half of their bits are wrong at any SNR; leave them out."
+        )
+    return bool(count)

@@ -13,6 +13,8 @@ from cepfast.cli.parser import build_parser
 _REMEDIES = {
     "out of reach": "On the command line: --normalize users, or --gain.",
     "only noise": "On the command line: --normalize users.",
+    "may be transposed": "On the command line: --axes.",
+    "all-zero row": "On the command line: groups from a pool in --axes leave them out.",
     "were trained for": "On the command line: cepfast train, then --weights.",
 }
 # torch reports a missing CUDA with an AssertionError.

@@ -49,7 +49,8 @@ def _precode(parser: argparse.ArgumentParser) -> None:
     noise = parser.add_mutually_exclusive_group().add_argument
     noise("--noise-power", type=float, metavar="P", help="per user, to choose a gain for")
     noise("--snr-db", type=float, metavar="DB", help="transmit over noise power, for the same")
-    add("--modulation", help=f"of drawn symbols: {_MODULATIONS}")
+    add("--modulation", help=f"of drawn symbols, and to choose a gain for: {_MODULATIONS}")
+    add("--estimation-error", type=float, default=0.0, metavar="E", help="of H, for the same")
     add("--vectors", type=int, metavar="N", help="symbol vectors to draw per channel (default: 1)")
     add = _file_options(parser).add_argument
     add("--groups", type=int, metavar="N", help="draw N groups from a pool (default: file order)")

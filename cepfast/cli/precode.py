@@ -1,8 +1,10 @@
 """``cepfast precode``"""
 
+import functools
 import math
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,14 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import as_tensor, pieces
+from cepfast.arguments.diagnosis import warn_if_blocked, warn_if_overloaded
 from cepfast.arguments.limits import check_memory, positive_number, whole_number
 from cepfast.cli import choices, report
 from cepfast.files import documents, precoded
 from cepfast.files.arrays import formats
 from cepfast.files.arrays.pool import Pool
 from cepfast.link.models import stream, symbols
+from cepfast.link.modulation import modulation_of
 from cepfast.precoders.gain import choose_gain
 from cepfast.precoders.mui import mui
 from cepfast.precoders.precode import METHODS
@@ -37,10 +41,13 @@ def run(options: Namespace) -> None:
         H = H.channels(members)
     elif options.groups is not None:
         raise ValueError("--groups is for a pool of users; name its axis 'pool' in --axes")
+    warn_if_overloaded(H.shape[-2], H.shape[-1], given=True)
+    warn_if_blocked(H)
     s = _symbols(options, data.s, H)
+    rule = None if noise is None else _gain_rule(options, noise, data.s)
 
     start = time.perf_counter()
-    x, gain, interference = _precoded(precoder, s, H, options, noise, device)
+    x, gain, interference = _precoded(precoder, s, H, options, rule, device)
     seconds = time.perf_counter() - start
 
     contents = precoded.write(
@@ -72,13 +79,31 @@ def _noise_power(options: Namespace) -> float | None:
         noise = power * 10 ** (-max(options.snr_db, -3000) / 10)
     if (noise is None) == isinstance(options.gain, str):
         raise ValueError("--gain auto or per-user goes with --noise-power or --snr-db; give both")
+    if noise is None and options.estimation_error:
+        raise ValueError("--estimation-error is for choosing a gain; add --gain auto or per-user")
     return None if noise is None else positive_number("the noise power", noise)
+
+
+def _gain_rule(options: Namespace, noise: float, s: Tensor | None) -> Callable[[Tensor], Tensor]:
+    """``s`` is the file's own symbols, if it has any."""
+    modulation = options.modulation or (None if s is None else modulation_of(s)) or "16qam"
+    if s is not None and not options.modulation:
+        report.note(f"Chose the gain for {modulation}; --modulation would name another")
+    return functools.partial(
+        choose_gain,
+        noise_power=noise,
+        power=options.power,
+        per_user=options.gain == "per_user",
+        phase_bits=options.phase_bits,
+        estimation_error=options.estimation_error,
+        modulation=modulation,
+    )
 
 
 def _groups(pool: Pool, options: Namespace) -> Tensor:
     if options.groups is None:
         members = pool.in_order()
-        left = len(pool.rows) % pool.size
+        left = len(pool.served) % pool.size
         report.note(f"Made {len(members):,} groups in file order, with {left} user(s) left over")
         return members
     groups = whole_number("--groups", options.groups, 1)
@@ -89,7 +114,9 @@ def _groups(pool: Pool, options: Namespace) -> Tensor:
 def _symbols(options: Namespace, found: Tensor | None, H: Tensor) -> Tensor:
     """``[*batch, vectors, Nu]``"""
     if found is not None:
-        if options.modulation or options.vectors is not None:
+        if (
+            options.modulation and not isinstance(options.gain, str)
+        ) or options.vectors is not None:
             raise ValueError("the file has symbols; to draw others, add --s-var none")
         return found.expand(*H.shape[:-2], *found.shape[-2:])
     count = 1 if options.vectors is None else whole_number("--vectors", options.vectors, 1)
@@ -104,10 +131,10 @@ def _precoded(
     s: Tensor,
     H: Tensor,
     options: Namespace,
-    noise: float | None,
+    rule: Callable[[Tensor], Tensor] | None,
     device: torch.device,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """``x``, the gain and the MUI, found in calls short enough for Ctrl-C to act between them."""
+    """``x``, the gain and the MUI, found in pieces so that the progress bar moves."""
     *batch, vectors, users = s.shape
     antennas = H.shape[-1]
     dtype = torch.promote_types(s.dtype, H.dtype)
@@ -121,9 +148,8 @@ def _precoded(
     most = max(1, 2**27 // ((users + 4) * (antennas + 16) * max(options.iterations or 0, 20)))
     with progress_bar("Precoding", len(H) * vectors, None) as advance:
         for blocks in pieces(len(H), max(1, most // vectors)):
-            channel, gain = H[blocks].to(device), options.gain
-            if noise is not None:
-                gain = choose_gain(channel, noise, power=options.power, per_user=gain == "per_user")
+            channel = H[blocks].to(device)
+            gain = rule(channel) if rule else options.gain
             gains[blocks] = as_tensor("gain", gain)
             for part in pieces(vectors, most):
                 own = s[blocks, part].to(device)

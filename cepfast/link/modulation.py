@@ -6,9 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from cepfast.arguments.limits import one_of
-
-BITS = {"qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6, "256qam": 8}
+from cepfast.arguments.modulations import BITS, is_psk, modulation_name
 
 
 class Constellation:
@@ -60,11 +58,22 @@ class Constellation:
 
 
 def constellation(name: str) -> Constellation:
-    plain = name.lower().replace("-", "") if isinstance(name, str) else name
-    return _cached(one_of("modulation", plain, BITS))
+    return _cached(modulation_name(name))
 
 
 @functools.cache
 def _cached(name: str) -> Constellation:
     with torch.inference_mode(False), torch.device("cpu"):
         return Constellation(name)
+
+
+def modulation_of(s: Tensor) -> str | None:
+    """The smallest modulation that has all of ``s`` among its points. PSK may be turned."""
+    values = s.flatten()[:4096].cpu().to(torch.complex128)
+    for name in BITS:
+        points = constellation(name).points
+        if is_psk(name):
+            points = points / points[0] * values[:1].sgn()
+        if ((values[:, None] - points).abs().amin(1) < 1e-3).all():
+            return name
+    return None

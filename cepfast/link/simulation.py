@@ -14,6 +14,7 @@ from cepfast.arguments.limits import (
     one_of,
     positive_number,
     real_number,
+    share,
     whole_number,
 )
 from cepfast.files import documents, pickles
@@ -107,7 +108,8 @@ def simulate(
         modulation: ``"qpsk"``, ``"8psk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
         block_length: vectors in a fading block.
         estimation_error: ``e`` from 0 to 1; the transmitter sees ``sqrt(1 - e) H + sqrt(e) E``.
-        gain: a number; ``"auto"`` for ``choose_gain``; or ``"per_user"`` for its per-user form.
+        gain: a number; ``"auto"`` for ``choose_gain``, which is told the modulation, the phase bits
+            and the estimation error; or ``"per_user"`` for its per-user form.
         phase_bits: as in ``precode``. Zero forcing ignores this and ``gain``.
         seed: one seed gives the same draws, whatever the precoders, SNRs and processes.
         device: where the precoders run.
@@ -116,21 +118,25 @@ def simulate(
     snrs = np.array([real_number("snr_db", snr) for snr in np.ravel(snr_db)])
     if not 0 < len(snrs) <= 1000 or not (np.abs(snrs) <= 300).all():
         raise ValueError(f"snr_db must be 1 to 1,000 values between -300 and 300, not {snrs}")
-    estimation_error = real_number("estimation_error", estimation_error)
-    if not 0 <= estimation_error <= 1:
-        raise ValueError(f"estimation_error must be from 0 to 1, not {estimation_error}")
+    estimation_error = share("estimation_error", estimation_error)
     if phase_bits is not None:
         phase_bits = whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
     chosen = isinstance(gain, str)
     gain = one_of("gain", gain, ("auto", "per_user")) if chosen else positive_number("gain", gain)
     block_length = whole_number("block_length", block_length, 1, 10**12)
     transmitters = _transmitters(precoders, phase_bits)
+    rule = {
+        "per_user": gain == "per_user",
+        "phase_bits": phase_bits,
+        "estimation_error": estimation_error,
+        "modulation": modulation,
+    }
     trials = Trials(
         source=Source(channels, users, antennas),
         transmitters=list(transmitters.values()),
         noises=(10 ** (-snrs / 10)).tolist(),
         alphabet=constellation(modulation),
-        gain=gain,
+        gain=rule if isinstance(gain, str) else gain,
         estimation_error=estimation_error,
         block_length=block_length,
         blocks=-(-whole_number("vectors", vectors, 1, 10**12) // block_length),
@@ -180,8 +186,8 @@ def _moments(trials: Trials, progress: bool | None) -> Floats:
     processes = Processes()
     sums = torch.zeros(2, len(trials.transmitters), len(trials.noises), 4, dtype=torch.float64)
     shown = progress if processes.rank == 0 else False
-    share = trials.vectors // processes.count
-    with torch.no_grad(), progress_bar("Simulating", share, shown) as advance:
+    own = trials.vectors // processes.count
+    with torch.no_grad(), progress_bar("Simulating", own, shown) as advance:
         for chunk in range(processes.rank, trials.chunks, processes.count):
             found = trials.run(chunk, advance)
             sums += torch.stack([found.sum(-1), found.square().sum(-1)])

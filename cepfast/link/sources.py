@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cepfast.arguments.diagnosis import check_values
+from cepfast.arguments.diagnosis import check_values, warn_if_blocked, warn_if_overloaded
 from cepfast.arguments.limits import check_size, one_of, whole_number
 from cepfast.arguments.problem import checked_channel
 from cepfast.link.models import MODELS
@@ -42,6 +42,8 @@ class Source:
                 f"the channels have {self.users} users and {self.antennas} antennas, but "
                 f"users={users} and antennas={antennas}; leave those out, or check the axis order"
             )
+        warn_if_overloaded(*size, given=self.name == "custom")
+        self._warned = self.stored is not None and warn_if_blocked(self.stored)
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         H = self._function(count, generator)
@@ -53,6 +55,7 @@ class Source:
                 f"the channel function was asked for {count} channels and must return shape "
                 f"{(count, self.users, self.antennas)}, not {tuple(H.shape)}"
             )
+        self._warned = self._warned or warn_if_blocked(H)
         return H
 
 

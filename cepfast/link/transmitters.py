@@ -9,23 +9,26 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import as_tensor
 from cepfast.precoders.base import Precoder
-from cepfast.precoders.gain import GainRule, precise_gram
+from cepfast.precoders.gain import choose_gain
 from cepfast.reference.geometry import energy, multiply
+
+# A number, or the options of choose_gain.
+Gain = float | dict[str, Any]
 
 
 class Fading:
     """The channels of some blocks, ``[blocks, 1, Nu, Nt]``, and the transmitter's idea of them."""
 
-    def __init__(self, H: Tensor, estimate: Tensor, gain: float | str, noises: Sequence[float]):
+    def __init__(self, H: Tensor, estimate: Tensor, gain: Gain, noises: Sequence[float]) -> None:
         self.H, self.estimate, self.noises, self._gain = H, estimate, noises, gain
 
     @cached_property
-    def gains(self) -> list[Tensor | float]:
+    def gains(self) -> Sequence[Tensor | float]:
         """One for each SNR, or a single one for all."""
-        if not isinstance(self._gain, str):
+        if isinstance(self._gain, float):
             return [self._gain]
-        rule = GainRule(self.estimate, per_user=self._gain == "per_user")
-        return [rule(noise).to(self.H.real.dtype) for noise in self.noises]
+        noises = torch.tensor(self.noises, dtype=torch.float64).view(-1, 1, 1)
+        return choose_gain(self.estimate, noises, **self._gain).unbind()
 
 
 class Arrival(NamedTuple):
@@ -66,13 +69,24 @@ def _from_callable(
     return x.to(s).reshape(*s.shape[:-1], -1)
 
 
+def _precise_gram(a: Tensor, b: Tensor) -> Tensor:
+    """``a b^H`` in complex128, a few channels at a time so that the wide copies stay in cache."""
+    step = max(1, 2**16 // (a.shape[-2] * a.shape[-1]))
+    left, right = (H.reshape(-1, *H.shape[-2:]).split(step) for H in (a, b))
+    parts = [
+        one.to(torch.complex128) @ other.conj().to(torch.complex128).mT
+        for one, other in zip(left, right, strict=True)
+    ]
+    return torch.cat(parts).view(*a.shape[:-1], a.shape[-2])
+
+
 def zero_forcing(s: Tensor, fading: Fading) -> Iterator[Arrival]:
     """Regularised zero forcing, with no limit on the envelope and unit mean power per channel.
 
     ``x = H^H (H H^H + Nu noise I)^-1 s / c``, and each user divides by the share of its own symbol.
     """
-    gram = precise_gram(fading.estimate, fading.estimate)
-    cross = gram if fading.estimate is fading.H else precise_gram(fading.H, fading.estimate)
+    gram = _precise_gram(fading.estimate, fading.estimate)
+    cross = gram if fading.estimate is fading.H else _precise_gram(fading.H, fading.estimate)
     users = gram.shape[-1]
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
     for index, noise in enumerate(fading.noises):

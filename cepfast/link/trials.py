@@ -16,7 +16,7 @@ from cepfast.arguments.diagnosis import warn
 from cepfast.link.models import complex_normal, stream
 from cepfast.link.modulation import Constellation
 from cepfast.link.sources import Source
-from cepfast.link.transmitters import Fading, Transmitter
+from cepfast.link.transmitters import Fading, Gain, Transmitter
 
 BIT_ERRORS, SYMBOL_ERRORS, RATE, MUI = range(4)
 
@@ -27,7 +27,7 @@ class Trials:
     transmitters: Sequence[Transmitter]
     noises: Sequence[float]
     alphabet: Constellation
-    gain: float | str
+    gain: Gain
     estimation_error: float
     block_length: int
     blocks: int  # at least; every stored channel that is used gets the same number

@@ -6,7 +6,7 @@ Settings and arrays travel by name, as csrc/call.h lists them.
 import functools
 import math
 from collections.abc import Callable
-from typing import TypedDict
+from typing import NoReturn, TypedDict
 
 import numpy as np
 import torch
@@ -35,6 +35,13 @@ class Settings(TypedDict, total=False):
     quiet: bool  # targets that are out of reach are not counted
     scale: float  # A = scale * H / gain
     amplitude: float  # |x_n|
+    per_user: bool  # the gain's; the next four are fields of its rule's Link
+    psk: bool
+    margin: float
+    distortion: float
+    estimation_error: float
+    noise: float  # where there is no array noise_power
+    power: float
     chunk_size: int  # problems whose gradients are summed in turn
 
 
@@ -80,13 +87,18 @@ def forward(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array
         return x
     invalid, out_of_reach = run(settings, {**inputs, "x": x})
     if invalid:
-        tensors = {name: as_tensor(name, a) for name, a in inputs.items()}
-        check_weights(tensors.pop("w_alpha", None), tensors.pop("w_beta", None))
-        check_values(tuple(shape[:-1]), **tensors)
-        raise ValueError("the inputs changed while they were being read; do not write to them")
+        raise_fault(inputs, shape)
     if out_of_reach:
         warn_if_out_of_reach(out_of_reach, math.prod(shape[:-1]))
     return x
+
+
+def raise_fault(inputs: Arrays, shape: tuple[int, ...]) -> NoReturn:
+    """Name what made a kernel report invalid problems."""
+    tensors = {name: as_tensor(name, array) for name, array in inputs.items()}
+    check_weights(tensors.pop("w_alpha", None), tensors.pop("w_beta", None))
+    check_values(tuple(shape[:-1]), **tensors)
+    raise ValueError("the inputs changed while they were being read; do not write to them")
 
 
 def run(settings: Settings, arrays: Arrays) -> tuple[int, int]:

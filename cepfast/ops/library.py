@@ -135,12 +135,13 @@ def solve(problem: Problem, settings: Settings) -> Array:
     settings["scale"], settings["amplitude"] = problem.scale, problem.amplitude
     if problem.direct:
         return launch.forward(problem.arrays, settings, problem.shape)
-    refuse_transforms()
+    if is_transformed():
+        raise RuntimeError(f"the native kernels do not work under torch.func; {_USE_REFERENCE}")
     return torch.ops.cepfast.solve(
         problem.shape, *[problem.arrays.get(n) for n in INPUTS], **settings
     )
 
 
-def refuse_transforms() -> None:
-    if not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active():
-        raise RuntimeError(f"the native kernels do not work under torch.func; {_USE_REFERENCE}")
+def is_transformed() -> bool:
+    """Whether this runs under ``torch.func``."""
+    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()

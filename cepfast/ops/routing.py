@@ -41,6 +41,13 @@ _serves._dynamo_marked_constant = True  # type: ignore[attr-defined]
 _warn_once = functools.cache(warn)
 
 
+def no_native_backward(what: str) -> RuntimeError:
+    return RuntimeError(
+        f'{what} has no native backward pass; leave backend="auto" to differentiate through its '
+        "reference, or call it under torch.no_grad()"
+    )
+
+
 class _Undifferentiable(torch.autograd.Function):
     @staticmethod
     def forward(ctx: object, result: Tensor, what: str, *inputs: Tensor | None) -> Tensor:

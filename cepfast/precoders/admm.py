@@ -6,7 +6,7 @@ from cepfast.arguments.limits import iteration_count
 from cepfast.arguments.problem import Problem
 from cepfast.ops.launch import Settings
 from cepfast.precoders.base import Precoder
-from cepfast.reference.admm import admm, polish
+from cepfast.reference.admm import admm, polish, whitening
 from cepfast.reference.scaling import Scaled
 
 
@@ -32,5 +32,6 @@ class ADMM(Precoder):
         return {"solver": "admm", "iterations": self.iterations, "polish": self.polish}
 
     def _reference(self, task: Scaled, problem: Problem) -> Tensor:
-        z = admm(task.A, task.s, task.x0, self.iterations)
-        return polish(task.A, task.s, z, task.x0, self.polish)
+        G = whitening(task.A, task.sigma)
+        z, eta = admm(task.A, G, task.s, task.x0, self.iterations)
+        return polish(task.A, G, task.s, z, eta < 0.5, task.x0, self.polish)

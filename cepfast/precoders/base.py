@@ -66,10 +66,7 @@ class Precoder(torch.nn.Module):
         if native and (not differentiate or self._native_backward):
             return library.solve(problem, self._settings(problem))
         if backend == "native":
-            raise RuntimeError(
-                f'{type(self).__name__} has no native backward pass; leave backend="auto" to '
-                "differentiate through its reference, or call it under torch.no_grad()"
-            )
+            raise routing.no_native_backward(type(self).__name__)
         task = scaling.scaled(problem)
         return scaling.finished(problem, task, self._reference(task, problem))
 

@@ -1,90 +1,128 @@
 """The receive gain for a channel and a noise power."""
 
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import as_tensor, broadcast, distinct
+from cepfast.arguments.arrays import Array, as_tensor, broadcast, cast, distinct
 from cepfast.arguments.diagnosis import can_inspect, check_values
-from cepfast.arguments.limits import positive_number
+from cepfast.arguments.limits import MAX_PHASE_BITS, positive_number, share, whole_number
+from cepfast.arguments.modulations import is_psk, modulation_name, squared_margin
 from cepfast.arguments.problem import checked_channel
+from cepfast.ops import gain as native
+from cepfast.ops import launch, library, routing
+from cepfast.ops.launch import Settings
+from cepfast.reference import gain as reference
 
 
-def choose_gain(H: Any, noise_power: Any, *, power: float = 1.0, per_user: bool = False) -> Any:
-    """The gain that balances interference against noise, for a whole fading block.
+def choose_gain(
+    H: Any,
+    noise_power: Any,
+    *,
+    power: float = 1.0,
+    per_user: bool = False,
+    phase_bits: int | None = None,
+    estimation_error: float = 0.0,
+    modulation: str = "16qam",
+    backend: str = "auto",
+) -> Any:
+    """The gain that gives the default precoder its least BER, for a whole fading block.
 
     Users divide what they receive by the gain. A large one shrinks the noise and puts symbols
-    out of reach; a small one does the opposite. It scales with ``H``, so raw path loss needs no
-    other treatment.
+    out of reach; a small one does the opposite, until interference that no gain removes takes
+    over. It scales with ``H``, so raw path loss needs no other treatment.
 
     Args:
-        H: channels, ``[..., Nu, Nt]``.
+        H: channels, ``[..., Nu, Nt]``, as the transmitter knows them.
         noise_power: per user, linear; a number, or an array that broadcasts against ``[...]``.
         power: the total transmit power.
         per_user: give each user a gain in proportion to the norm of its row, for users whose
             channels differ much in strength.
+        phase_bits: as will be given to ``precode``.
+        estimation_error: the share of the power in ``H`` that is error, from 0 to 1.
+        modulation: of the symbols.
+        backend: as for ``precode``. Gradients go through the reference.
 
     Returns:
-        ``[..., 1]``, or ``[..., Nu]`` with ``per_user``, to pass to ``precode`` as ``gain``.
+        ``[..., 1]``, or ``[..., Nu]`` with ``per_user``, to pass to ``precode`` as ``gain``. It is
+        expanded along the axes that ``H`` is.
     """
-    power = positive_number("power", power)
+    known = conditions(modulation, phase_bits, estimation_error)
+    settings: Any = {"solver": "gain", "scale": 1.0, "per_user": bool(per_user), **known}
+    settings["power"] = positive_number("power", power)
+    if type(noise_power) is float:
+        settings["noise"] = positive_number("noise_power", noise_power)
+        inputs = {"H": H}
+        shape = None if backend == "reference" else launch.gate(inputs)
+        if shape is not None and not _is_expanded(H) and routing.has_kernels(backend, H):
+            return native.forward(inputs, settings, (*shape[:-1], H.shape[-2] if per_user else 1))
+
     channel, numpy = checked_channel(H)
+    noise = None if "noise" in settings else _checked_noise(noise_power, channel)
+    batch = channel.shape[:-2] if noise is None else _batch(channel, noise)
+    gain = _solved(distinct(channel, 2), noise, settings, known, backend)
+    gain = gain.expand(*batch, gain.shape[-1])
+    if not numpy or isinstance(noise_power, Tensor):
+        return gain
+    return gain.numpy() if gain.is_contiguous() else np.broadcast_to(gain.numpy(), gain.shape)
+
+
+def conditions(modulation: Any, phase_bits: Any, estimation_error: Any) -> dict[str, Any]:
+    """What the rule needs to know of these."""
+    name, distortion = modulation_name(modulation), 0.0
+    if phase_bits is not None:
+        half_step = math.pi / 2 ** whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
+        distortion = 1 - (math.sin(half_step) / half_step) ** 2
+    return {
+        "margin": squared_margin(name),
+        "psk": is_psk(name),
+        "distortion": distortion,
+        "estimation_error": share("estimation_error", estimation_error),
+    }
+
+
+def _is_expanded(H: Array) -> bool:
+    return 0 in (H.strides if type(H) is np.ndarray else H.stride())
+
+
+def _checked_noise(noise_power: Any, H: Tensor) -> Tensor:
+    """``[..., 1]``, in float64."""
     noise = as_tensor("noise_power", noise_power)
     if noise.is_complex():
         raise TypeError("noise_power must be real")
-    batch = broadcast(channel.shape[:-2], noise.shape)
+    if not H.is_cpu and can_inspect(noise):
+        check_values(tuple(noise.shape), noise_power=noise.unsqueeze(-1))
+    return cast(noise, torch.float64, H.device).unsqueeze(-1)
+
+
+def _batch(H: Tensor, noise: Tensor) -> tuple[int, ...]:
+    batch = broadcast(H.shape[:-2], noise.shape[:-1])
     if batch is None:
         raise ValueError(
-            f"noise_power has shape {tuple(noise.shape)}, which does not broadcast against the "
-            f"leading axes of H, of shape {tuple(channel.shape)}"
+            f"noise_power has shape {tuple(noise.shape[:-1])}, which does not broadcast against "
+            f"the leading axes of H, of shape {tuple(H.shape)}"
         )
-    noise = noise.double().unsqueeze(-1)
-    if can_inspect(noise):
-        check_values(batch, H=channel if can_inspect(channel) else None, noise_power=noise)
-    gain = GainRule(distinct(channel, 2), per_user)(noise.to(channel.device) / power) * power**0.5
-    gain = gain.to(channel.real.dtype).expand(*batch, gain.shape[-1]).contiguous()
-    return gain.detach().numpy() if numpy and not isinstance(noise_power, Tensor) else gain
+    return batch
 
 
-def precise_gram(a: Tensor, b: Tensor) -> Tensor:
-    """``a b^H`` in complex128, a few channels at a time so that the wide copies stay in cache."""
-    step = max(1, 2**16 // (a.shape[-2] * a.shape[-1]))
-    left, right = (H.reshape(-1, *H.shape[-2:]).split(step) for H in (a, b))
-    parts = [
-        one.to(torch.complex128) @ other.conj().to(torch.complex128).mT
-        for one, other in zip(left, right, strict=True)
-    ]
-    return torch.cat(parts).view(*a.shape[:-1], a.shape[-2])
-
-
-class GainRule:
-    """The gain at unit power, as a function of the noise. docs/gain.md has the reasoning."""
-
-    def __init__(self, H: Tensor, per_user: bool) -> None:
-        self.users, self.antennas = H.shape[-2:]
-        gram = precise_gram(H, H)
-        rows = gram.diagonal(dim1=-2, dim2=-1).real / self.antennas
-        mean = rows.mean(-1, keepdim=True)
-        mean = torch.where(mean == 0, 1, mean)
-        self.row_power = torch.where(rows == 0, mean, rows) if per_user else mean
-        scale = self.row_power.rsqrt()
-        gram = gram * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
-        self.eigenvalues = torch.linalg.eigvalsh(gram.nan_to_num(0, 0, 0)).clamp(min=0)
-
-    def __call__(self, noise_power: Tensor | float) -> Tensor:
-        users, eigenvalues = self.users, self.eigenvalues
-        # Users who are lost in noise anyway must not push the others into interference.
-        noises = noise_power / self.row_power
-        tolerated = noises.amin(-1, keepdim=True).clamp(min=self.antennas / users / 400)
-        noise = torch.minimum(noises.mean(-1, keepdim=True), tolerated)
-
-        # What a regularised zero-forcing precoder would afford, and a share of it that falls as
-        # its SNR rises: the best shares for uncoded QAM lie near this line on every channel tried.
-        cost = (eigenvalues / (eigenvalues + users * noise) ** 2).sum(-1, keepdim=True)
-        linear = 1 / cost.clamp(min=1e-300)
-        snr_db = 10 * (linear / noise).log10()
-        share = (0.70 - 0.029 * (snr_db - 14.5)).clamp(0.25, 0.70)
-        # Deep in noise that grows without end, while no phases reach beyond pi/4 Nt / Nu.
-        reach = 0.6 * self.antennas / users
-        return ((share * linear).clamp(max=reach) * self.row_power).sqrt()
+def _solved(
+    H: Tensor, noise: Tensor | None, settings: Settings, known: dict[str, Any], backend: str
+) -> Tensor:
+    noise = None if noise is None else distinct(noise)
+    batch = tuple(H.shape[:-2]) if noise is None else _batch(H, noise)
+    inputs = [H] if noise is None else [H, noise]
+    differentiate = library.differentiating(inputs) or library.is_transformed()
+    if routing.has_kernels(backend, H) and not differentiate:
+        shape = (*batch, H.shape[-2] if settings["per_user"] else 1)
+        return torch.ops.cepfast.choose_gain(shape, H, noise, **settings)
+    if backend == "native":
+        raise routing.no_native_backward("choose_gain")
+    if can_inspect(H):
+        check_values(batch, H=H, noise_power=noise)
+    power, networks = settings["power"], native.networks_on(H.device)
+    relative = (settings["noise"] if noise is None else noise) / power
+    gain = reference.gain(H, relative, settings["per_user"], networks, **known)
+    return (gain * power**0.5).to(H.real.dtype)

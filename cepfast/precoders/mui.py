@@ -11,7 +11,7 @@ from cepfast.arguments.problem import Problem
 from cepfast.ops import launch, library, routing
 from cepfast.ops.launch import Settings
 from cepfast.reference import scaling
-from cepfast.reference.admm import admm
+from cepfast.reference.admm import relaxation, whitening
 from cepfast.reference.geometry import adjoint, inner, multiply, ratio
 
 _RELAXATION = Settings(solver="admm", iterations=300, relaxed=True, quiet=True)
@@ -66,7 +66,7 @@ def mui_lower_bound(s: Any, H: Any, *, gain: Any = 1.0, power: float = 1.0) -> A
             x = library.solve(problem, _RELAXATION.copy())
         else:
             task = scaling.scaled(problem, warn=False)
-            x = admm(task.A, task.s, None, _RELAXATION["iterations"], relaxed=True)
+            x = relaxation(task.A, whitening(task.A, task.sigma), task.s, _RELAXATION["iterations"])
     bound = _dual_value(given, problem.scale, as_tensor("x", x))
     return problem.returned(bound.to(given["s"].real.dtype))
 

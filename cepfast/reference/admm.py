@@ -6,8 +6,6 @@ from torch import Tensor
 from cepfast.reference.conjugate_gradient import rmo_cg
 from cepfast.reference.geometry import adjoint, cost, energy, inner, matched_filter, multiply, unit
 
-FIRST_RHO = 1.8  # later iterations take 1; a constant 1.2 is unstable
-
 
 def into_disc(z: Tensor) -> Tensor:
     """The nearest point with ``|z_n| <= 1 / sqrt(Nt)``, the convex hull of the circle."""
@@ -24,36 +22,61 @@ def stagger(z: Tensor) -> Tensor:
     return unit(z + 1j * (2 * (n * 39 % 64) - 63) / 256 * z)
 
 
-def admm(A: Tensor, s: Tensor, z: Tensor | None, iterations: int, relaxed: bool = False) -> Tensor:
-    """``relaxed`` solves the convex problem on the disc."""
-    nearest = into_disc if relaxed else unit
-    users = A.shape[-2]
-    regularizer = energy(A).unsqueeze(-1) / (24 * users)
+def whitening(A: Tensor, sigma: Tensor) -> Tensor:
+    """``G = (A A^H + diag(lambda))^-1``. ``sigma`` is the size of a unit symbol here."""
+    users, size = A.shape[-2], energy(A)
+    least = 1e-12 if A.dtype == torch.complex128 else 1e-6
+    relative, cap = size / (24 * users), 2 * sigma * sigma
+    # Symbols of unit energy would be lost in the rounding of so large an A, so they are not that.
+    regularizer = torch.where(size < 10 / least**2 * cap, torch.minimum(relative, cap), relative)
     regularizer = torch.where(regularizer > 0, regularizer, 1)
-    identity = torch.eye(users, dtype=A.dtype, device=A.device)
-    G, _ = torch.linalg.inv_ex(A @ A.mH + regularizer * identity)
+    gram = A @ A.mH
+    floor = least * (users + 8) * gram.diagonal(dim1=-2, dim2=-1).real
+    return torch.linalg.inv_ex(gram + torch.maximum(regularizer, floor).diag_embed())[0]
 
+
+def admm(
+    A: Tensor, G: Tensor, s: Tensor, z: Tensor | None, iterations: int
+) -> tuple[Tensor, Tensor]:
+    """The last ``z``, and the last ``eta``: 1 where ``s`` strains the reach, and less where not."""
     if z is None:
         z = unit(adjoint(A, multiply(G, s)))
-        z = stagger(z) if iterations and not relaxed else z
+        z = stagger(z) if iterations else z
+    m = torch.zeros_like(z.real)  # the multiplier is u = m z
+    eta = m[..., :1] + (not iterations)
+    for _ in range(iterations):
+        v = z - m * z
+        w = v - (1.6 - 0.6 * eta) * adjoint(A, multiply(G, multiply(A, v) - s))
+        t = w + eta * m * z
+        z = unit(t)
+        excess = z.shape[-1] * (t * z.conj()).real - 1
+        m = torch.where(excess > 0, excess, 2 / 3 * excess)
+        eta = (0.4 + 10 * excess.mean(-1, keepdim=True)).clamp(0, 1)
+    return z, eta
+
+
+def relaxation(A: Tensor, G: Tensor, s: Tensor, iterations: int) -> Tensor:
+    """The same on the disc, which is a convex problem, with ``eta = 1`` after the first time."""
+    z = unit(adjoint(A, multiply(G, s)))
     u = torch.zeros_like(z)
     for k in range(iterations):
-        rho = 1 if k else FIRST_RHO
-        v = z - u
-        w = v - rho * adjoint(A, multiply(G, multiply(A, v) - s))
-        z = nearest(w + u)
-        u = u + w - z
+        t = z - (1 if k else 1.6) * adjoint(A, multiply(G, multiply(A, z - u) - s))
+        z = into_disc(t)
+        u = t - z
     return z
 
 
-def polish(A: Tensor, s: Tensor, z: Tensor, x0: Tensor | None, iterations: int) -> Tensor:
+def polish(
+    A: Tensor, G: Tensor, s: Tensor, z: Tensor, easy: Tensor, x0: Tensor | None, iterations: int
+) -> Tensor:
     """RMO-CG with exact steps, unless they lose to ``z`` or to the plain start.
 
     An exact step ignores the bend of the circle, and overshoots when much of ``s`` is out of reach.
     """
     if not iterations:
         return z
-    x = rmo_cg(A, s, z, iterations, None)
+    x = rmo_cg(A, s, z, iterations // 2, None, lambda r: torch.where(easy, multiply(G, r), r))
+    x = rmo_cg(A, s, x, (iterations + 1) // 2, None)
     least, power = cost(A, s, x), inner(s, s)
     far = 16 * least > power
     for candidate in (z, matched_filter(A, s) if x0 is None else x0):

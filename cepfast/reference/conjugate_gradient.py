@@ -1,5 +1,7 @@
 """Riemannian conjugate gradient, and CEPNet, which is the same with learned steps."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -9,8 +11,16 @@ ARMIJO_SLOPE = 1e-4
 ROW_ENERGY = 64  # of the paper's channels, for which `normalize` changes nothing
 
 
-def gradient(A: Tensor, s: Tensor, x: Tensor) -> Tensor:
-    return project(x, 2 * adjoint(A, multiply(A, x) - s))
+# W r, for the cost r^H W r.
+Metric = Callable[[Tensor], Tensor]
+
+
+def euclidean(r: Tensor) -> Tensor:
+    return r
+
+
+def gradient(A: Tensor, s: Tensor, x: Tensor, metric: Metric = euclidean) -> Tensor:
+    return project(x, 2 * adjoint(A, metric(multiply(A, x) - s)))
 
 
 def polak_ribiere(x: Tensor, g: Tensor, g_old: Tensor) -> Tensor:
@@ -51,13 +61,20 @@ def normalizing_scale(A: Tensor) -> Tensor:
     return ratio(ROW_ENERGY * A.shape[-2], energy(A))
 
 
-def rmo_cg(A: Tensor, s: Tensor, x: Tensor, iterations: int, first_step: Tensor | None) -> Tensor:
+def rmo_cg(
+    A: Tensor,
+    s: Tensor,
+    x: Tensor,
+    iterations: int,
+    first_step: Tensor | None,
+    metric: Metric = euclidean,
+) -> Tensor:
     """Armijo steps that halve from ``first_step``, or exact steps without one."""
-    g = gradient(A, s, x)
+    g = gradient(A, s, x, metric)
     d, noise = -g, rounding_noise(A.detach(), s.detach())
     for k in range(iterations):
         if k:
-            g, g_old = gradient(A, s, x), g
+            g, g_old = gradient(A, s, x, metric), g
             d = -g + polak_ribiere(x, g, g_old) * project(x, d)
             # Restart unless d descends. Past convergence beta is noise and can double d again
             # and again, so restart too once g is lost in the rounding of d.
@@ -65,14 +82,16 @@ def rmo_cg(A: Tensor, s: Tensor, x: Tensor, iterations: int, first_step: Tensor 
             d = torch.where((inner(g, d) < 0) & (inner(lost, lost) < inner(g, g)), d, -g)
             g, d = settled(noise, g, d)
         # A halving search has no derivative, so gradients hold Armijo and exact steps constant.
-        x = unit(x + line_search(A.detach(), g.detach(), d.detach(), first_step) * d)
+        x = unit(x + line_search(A.detach(), g.detach(), d.detach(), first_step, metric) * d)
     return x
 
 
-def line_search(A: Tensor, g: Tensor, d: Tensor, first_step: Tensor | None) -> Tensor:
+def line_search(
+    A: Tensor, g: Tensor, d: Tensor, first_step: Tensor | None, metric: Metric
+) -> Tensor:
     """The step on ``f(x + alpha d) - f(x) = alpha <g, d> + alpha^2 |A d|^2``."""
     Ad = multiply(A, d)
-    exact = ratio(-inner(g, d), 2 * inner(Ad, Ad))
+    exact = ratio(-inner(g, d), 2 * inner(Ad, metric(Ad).detach()))
     if first_step is None:
         return exact
     # Armijo's test holds up to `longest`, so halving stops at the power of two below.

@@ -42,15 +42,17 @@ struct Crew {
   }
 };
 
-template <class Kind, class V>
+template <class Kind, class Stored>
 class Worker {
+  using V = std::conditional_t<Kind::in_double || sizeof(Stored) == 8, Doubles, Floats>;
   static constexpr int W = kLanes<V>;
 
  public:
   Worker(const Job& job, char* scratch)
       : job_(job),
         least_(least_for_lanes(job)),
-        use_shared_(!has(job, kGradChannel) && job.block >= least_ && state_fits(job)),
+        use_shared_(Kind::shares && !has(job, kGradChannel) && job.block >= least_ &&
+                    state_fits(job)),
         use_lanes_(!has(job, kGradChannel) && !use_shared_ && job.problems >= least_ &&
                    channels_fit(job)),
         solo_(job, scratch, true),
@@ -109,12 +111,14 @@ class Worker {
       loaded_ = channel;
     }
     count = lesser(count, (channel + 1) * job_.block - problem);
-    if (use_shared_ && count >= least_) {
-      if (channel != adopted_) shared_.team.adopt(solo_.team);
-      adopted_ = channel;
-      shared_.take(chunk, problem, count);
-      shared_.solve();
-      return count;
+    if constexpr (Kind::shares) {
+      if (use_shared_ && count >= least_) {
+        if (channel != adopted_) shared_.team.adopt(solo_.team);
+        adopted_ = channel;
+        shared_.take(chunk, problem, count);
+        shared_.solve();
+        return count;
+      }
     }
     solo_.take(chunk, problem, 1);
     solo_.solve();
@@ -124,9 +128,9 @@ class Worker {
   const Job& job_;
   const int least_;
   const bool use_shared_, use_lanes_;
-  Crew<Kind, SoloTeam<V>> solo_;
-  Crew<Kind, LaneTeam<V, true>> shared_;
-  Crew<Kind, LaneTeam<V, false>> lanes_;
+  Crew<Kind, SoloTeam<V, Stored>> solo_;
+  Crew<Kind, LaneTeam<V, Stored, true>> shared_;
+  Crew<Kind, LaneTeam<V, Stored, false>> lanes_;
   int64_t loaded_ = -1, adopted_ = -1;
 };
 
@@ -134,7 +138,7 @@ template <class F>
 void with_worker(const Job& job, char* scratch, F f) {
   with_solver(job, [&](auto kind) {
     using Kind = decltype(kind);
-    job.wide ? f(Worker<Kind, Doubles>(job, scratch)) : f(Worker<Kind, Floats>(job, scratch));
+    job.wide ? f(Worker<Kind, double>(job, scratch)) : f(Worker<Kind, float>(job, scratch));
   });
 }
 

@@ -7,7 +7,7 @@
 
 namespace cepfast::CEPFAST_TARGET {
 
-template <class V, bool shared>
+template <class V, class Stored, bool shared>
 class LaneTeam : public TeamBase<V> {
   using T = ScalarOf<V>;
   using C = Complex<V>;
@@ -31,7 +31,7 @@ class LaneTeam : public TeamBase<V> {
         rows_(arena.rows.take<Entry>(call.users * stride_)) {}
 
   // Takes over a channel that `solo` has loaded and prepared.
-  void adopt(const SoloTeam<V>& solo) {
+  void adopt(const SoloTeam<V, Stored>& solo) {
     this->energy = solo.energy;
     this->sigma = solo.sigma;
     const int users = job.users;
@@ -49,7 +49,7 @@ class LaneTeam : public TeamBase<V> {
   void load_channels() {
     this->energy = this->sigma = splat<V>(1);
     for (int lane = 0; lane < this->problems; ++lane) {
-      Channel<T> channel(job, this->problem + lane);
+      Channel<T, Stored> channel(job, this->problem + lane);
       this->energy[lane] = load_channel(job, channel, rows_ + lane, stride_, W);
       this->sigma[lane] = static_cast<T>(channel.sigma);
     }
@@ -59,7 +59,12 @@ class LaneTeam : public TeamBase<V> {
         transpose_square(tile, 1, this->problems, tile, 1);
       }
     }
-    this->prefetcher_.template aim<T>(job, this->problem + W, W);
+    this->prefetcher_.template aim<Stored>(job, this->problem + W, W);
+  }
+
+  template <class F>
+  CEPFAST_INLINE void for_users_from(int k, F f) const {
+    for (int u = k; u < job.users; ++u) f(u);
   }
 
   template <int N, class F>
@@ -79,11 +84,24 @@ class LaneTeam : public TeamBase<V> {
                                          s ? s->data : nullptr);
   }
 
-  CEPFAST_INLINE int multiply_from(int u, Span<C, kAntennas> x, Span<C, kUsers> r) const {
-    const int first = u / W * W;
-    product_along_problems<false, false>(rows_ + first * stride_, stride_, x.data, job.antennas,
-                                         job.users - first, r.data + first);
-    return first;
+  __attribute__((noinline)) void gram() const {
+    for (int k = 0; k < job.users; ++k) {
+      for_panels(job.users - k, [&](int first, auto panel) __attribute__((always_inline)) {
+        constexpr int width = decltype(panel)::value;
+        const C *other = rows_ + k * stride_, *rows = other + first * stride_;
+        C sums[width] = {};
+        for (int n = 0; n < job.antennas; ++n) {
+          CEPFAST_UNROLL
+          for (int c = 0; c < width; ++c)
+            accumulate<true>(sums[c], other[n], rows[c * stride_ + n]);
+        }
+        CEPFAST_UNROLL
+        for (int c = 0; c < width; ++c) {
+          square[k + first + c][k] = conj(sums[c]);
+          square[k][k + first + c] = sums[c];
+        }
+      });
+    }
   }
 
   CEPFAST_INLINE void adjoint(Span<C, kUsers> r, Span<C, kAntennas> y) const {
@@ -111,6 +129,13 @@ class LaneTeam : public TeamBase<V> {
   template <class F>
   CEPFAST_INLINE V by_antenna(int i, F f) const {
     return splat<V>(f(i));
+  }
+
+  CEPFAST_INLINE V number(Axis, int i) const { return splat<V>(i); }
+
+  template <class Value, Axis axis>
+  CEPFAST_INLINE Value peek(Span<Value, axis> vector, int k) const {
+    return vector[k];
   }
 
   template <class Value, Axis axis>
@@ -153,11 +178,19 @@ class LaneTeam : public TeamBase<V> {
   }
 
   void store(Operand operand, Span<V, kUsers> vector) const {
-    T* data[W];
-    locate_lanes(operand, data);
     for (int lane = 0; lane < this->problems; ++lane) {
-      for (int u = 0; u < job.users; ++u) data[lane][u] = vector[u][lane];
+      Stored* data = locate<Stored>(job, operand, this->problem + lane);
+      for (int u = 0; u < stored_users(job, operand); ++u)
+        data[u] = static_cast<Stored>(vector[u][lane]);
     }
+  }
+
+  V load_number(Operand operand) const {
+    V numbers = splat<V>(1);
+    for (int lane = 0; lane < this->problems; ++lane) {
+      numbers[lane] = *locate<double>(job, operand, this->problem + lane);
+    }
+    return numbers;
   }
 
  private:

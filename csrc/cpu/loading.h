@@ -8,8 +8,8 @@
 namespace cepfast::CEPFAST_TARGET {
 
 // Entries first, first + 1, ... of `count` complex numbers `step` apart, and zeros past the end.
-template <class V>
-CEPFAST_INLINE Complex<V> read_vector(const ScalarOf<V>* data, int64_t step, int first, int count) {
+template <class V, class Stored>
+CEPFAST_INLINE Complex<V> read_vector(const Stored* data, int64_t step, int first, int count) {
   if (step == 1 && first + kLanes<V> <= count) return load_pairs<V>(data + 2 * first);
   Complex<V> value{V{}, V{}};
   CEPFAST_UNROLL
@@ -32,8 +32,9 @@ CEPFAST_INLINE void write_vector(ScalarOf<V>* data, int first, int count, Comple
 }
 
 // Writes vector b of row u of A to out[u * row_stride + b * vector_stride]. Returns |A|_F^2.
-template <class V>
-__attribute__((noinline)) ScalarOf<V> load_channel(const Job& job, Channel<ScalarOf<V>>& channel,
+template <class V, class Stored>
+__attribute__((noinline)) ScalarOf<V> load_channel(const Job& job,
+                                                   Channel<ScalarOf<V>, Stored>& channel,
                                                    Complex<V>* out, int64_t row_stride,
                                                    int vector_stride) {
   const int antennas = job.antennas;

@@ -23,7 +23,7 @@ constexpr size_t kAlignment = 64;
 typedef float Floats __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
 typedef double Doubles __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
 typedef int32_t FloatBits __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
-typedef int64_t DoubleBits __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
+typedef uint64_t DoubleWords __attribute__((vector_size(CEPFAST_VECTOR_BYTES)));
 
 template <class V>
 constexpr int kLanes = sizeof(V) / sizeof(V{}[0]);
@@ -96,13 +96,37 @@ CEPFAST_INLINE bool any(Mask mask) {
   return set != 0;
 }
 
-constexpr int64_t kDoubleExponent = 0x7ff0000000000000;
+constexpr uint64_t kDoubleExponent = 0x7ff0000000000000;
+constexpr double kLogOfTwo = 0.6931471805599453;
 
 // For a non-negative number: its exponent alone.
 CEPFAST_INLINE Floats floor_power_of_two(Floats a) { return Floats(FloatBits(a) & 0x7f800000); }
 CEPFAST_INLINE Doubles floor_power_of_two(Doubles a) {
-  return Doubles(DoubleBits(a) & kDoubleExponent);
+  return Doubles(DoubleWords(a) & kDoubleExponent);
 }
 CEPFAST_INLINE double floor_power_of_two(double a) { return floor_power_of_two(Doubles{a})[0]; }
+
+// For a positive, normal number, to 1e-14: its exponent, and the series of atanh for the rest.
+CEPFAST_INLINE Doubles logarithm(Doubles a) {
+  constexpr uint64_t kRootOfHalf = 0x3fe6a09e667f3bcd, kTwoTo52 = 0x4330000000000000;
+  const DoubleWords biased = (DoubleWords(a) - kRootOfHalf + (uint64_t{1024} << 52)) >> 52;
+  const Doubles rest = Doubles(DoubleWords(a) - ((biased - 1024) << 52));
+  const Doubles exponent = Doubles(biased | kTwoTo52) - (0x1p52 + 1024);
+  const Doubles t = (rest - 1) / (rest + 1), square = t * t;
+  Doubles series = 2.0 / 17 - Doubles{};
+  CEPFAST_UNROLL
+  for (int k = 15; k > 0; k -= 2) series = mul_add(series, square, 2.0 / k - Doubles{});
+  return mul_add(t, series, kLogOfTwo * exponent);
+}
+
+// For |a| up to 700, to 1e-13: a power of two, and Taylor's series for the rest.
+CEPFAST_INLINE Doubles exponential(Doubles a) {
+  const Doubles rounded = a * (1 / kLogOfTwo) + 0x1.8p52;  // an integer, in its lowest bits
+  const Doubles rest = a - (rounded - 0x1.8p52) * kLogOfTwo;
+  Doubles series = 1 - Doubles{};
+  CEPFAST_UNROLL
+  for (int k = 11; k > 0; --k) series = mul_add(series, rest * (1.0 / k), 1 - Doubles{});
+  return series * Doubles((DoubleWords(rounded) + 1023) << 52);
+}
 
 }  // namespace cepfast::CEPFAST_TARGET

@@ -110,6 +110,18 @@ CEPFAST_INLINE Complex<V> load_pairs(const ScalarOf<V>* pairs) {
   return {shuffle<Unzip<group, 0>>(a, b), shuffle<Unzip<group, 1>>(a, b)};
 }
 
+// The same from floats into doubles.
+template <class V, class = std::enable_if_t<std::is_same_v<V, Doubles>>>
+CEPFAST_INLINE Complex<V> load_pairs(const float* pairs) {
+  typedef float Half __attribute__((vector_size(sizeof(Doubles) / 2)));
+  Half narrow[2];
+  __builtin_memcpy(&narrow[0], pairs, sizeof(Half));
+  __builtin_memcpy(&narrow[1], pairs + kLanes<V>, sizeof(Half));
+  const V a = __builtin_convertvector(narrow[0], Doubles),
+          b = __builtin_convertvector(narrow[1], Doubles);
+  return {shuffle<Unzip<kLanes<V>, 0>>(a, b), shuffle<Unzip<kLanes<V>, 1>>(a, b)};
+}
+
 template <class V>
 CEPFAST_INLINE void store_pairs(ScalarOf<V>* pairs, Complex<V> value) {
   zip<kLanes<V>, 1>(value.re, value.im);

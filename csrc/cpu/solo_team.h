@@ -6,7 +6,7 @@
 
 namespace cepfast::CEPFAST_TARGET {
 
-template <class V>
+template <class V, class Stored>
 class SoloTeam : public TeamBase<V> {
   using T = ScalarOf<V>;
   using C = Complex<V>;
@@ -25,14 +25,14 @@ class SoloTeam : public TeamBase<V> {
 
   SoloTeam(Arena& arena, const Job& call)
       : Base(arena, call),
-        square(arena, arena.square_columns),
+        square(arena, W * vectors_for<V>(arena.square_columns), padded(arena.length[kUsers])),
         row_stride_(padded(arena.length[kAntennas])),
         column_stride_(padded(arena.length[kUsers])),
         rows_(arena.rows.take<C>(call.users * row_stride_)),
         columns_(arena.rows.take<C>(W * arena.length[kAntennas] * column_stride_)) {}
 
   void load_channel_of(int64_t problem) {
-    channel_ = Channel<T>(job, problem);
+    channel_ = Channel<T, Stored>(job, problem);
     this->energy = splat<V>(load_channel(job, channel_, rows_, row_stride_, 1));
     this->sigma = splat<V>(channel_.sigma);
     for (int u = 0; u < job.users; u += W) {
@@ -44,7 +44,12 @@ class SoloTeam : public TeamBase<V> {
         transpose_square(from, row_stride_, users, to, column_stride_);
       });
     }
-    this->prefetcher_.template aim<T>(job, (problem / job.block + 1) * job.block, 1);
+    this->prefetcher_.template aim<Stored>(job, (problem / job.block + 1) * job.block, 1);
+  }
+
+  template <class F>
+  CEPFAST_INLINE void for_users_from(int k, F f) const {
+    for (int i = k / W, end = this->length_[kUsers]; i < end; ++i) f(i);
   }
 
   template <int N, class F>
@@ -64,11 +69,42 @@ class SoloTeam : public TeamBase<V> {
                                  r.data, s ? s->data : nullptr);
   }
 
-  CEPFAST_INLINE int multiply_from(int u, Span<C, kAntennas> x, Span<C, kUsers> r) const {
-    const int first = u / W * W;
-    product_along_outputs<false>(columns_ + u / W, column_stride_, Entries{x.data}, job.antennas,
-                                 job.users - first, r.data + u / W);
-    return first;
+  // An entry on or under the diagonal is one chain over the antennas, and the rest mirror those.
+  __attribute__((noinline)) void gram() const {
+    constexpr int kPanel = 64;  // antennas whose part of A stays in cache
+    constexpr int kAtOnce = W < 4 ? W : 4;
+    const int vectors = this->length_[kUsers];
+    for (int first = 0; first < job.antennas; first += kPanel) {
+      const int count = lesser(kPanel, job.antennas - first);
+      for (int b = 0; b < vectors; ++b) {
+        for (int k = 0; k < lesser((b + 1) * W, job.users); k += kAtOnce) {
+          const C* a = columns_ + first * column_stride_;
+          const T* other = Entries{columns_ + first * column_stride_}(k, 0);
+          C sums[kAtOnce];
+          CEPFAST_UNROLL
+          for (int c = 0; c < kAtOnce; ++c) sums[c] = first ? square[k + c][b] : C{};
+          for (int n = 0; n < count; ++n, a += column_stride_, other += 2 * W * column_stride_) {
+            const C entry{in_register(a[b].re), in_register(a[b].im)};
+            CEPFAST_UNROLL
+            for (int c = 0; c < kAtOnce; ++c) {
+              accumulate<true>(sums[c], C{splat<V>(other[c]), splat<V>(other[c + W])}, entry);
+            }
+          }
+          CEPFAST_UNROLL
+          for (int c = 0; c < kAtOnce; ++c) square[k + c][b] = sums[c];
+        }
+      }
+    }
+    for (int b = 0; b < vectors; ++b) {
+      for (int other = 0; other <= b; ++other) {
+        C tile[W];
+        transpose_square(&square[other * W][b], square.stride, job.users - other * W, tile, 1);
+        for (int c = 0; c < lesser(W, job.users - b * W); ++c) {
+          C& entries = square[b * W + c][other];
+          entries = choose(lane_numbers<V>() < splat<V>(other < b ? W : c), conj(tile[c]), entries);
+        }
+      }
+    }
   }
 
   CEPFAST_INLINE void adjoint(Span<C, kUsers> r, Span<C, kAntennas> y) const {
@@ -92,9 +128,18 @@ class SoloTeam : public TeamBase<V> {
 
   template <class F>
   CEPFAST_INLINE V by_antenna(int i, F f) const {
-    V values{};
+    T values[W];
     for (int lane = 0; lane < W; ++lane) values[lane] = f(i * W + lane);
-    return values;
+    V result;
+    __builtin_memcpy(&result, values, sizeof result);
+    return result;
+  }
+
+  CEPFAST_INLINE V number(Axis, int i) const { return lane_numbers<V>() + splat<V>(i * W); }
+
+  template <class Vector>
+  CEPFAST_INLINE auto peek(Vector vector, int k) const {
+    return get(vector, k);
   }
 
   template <Axis axis>
@@ -142,7 +187,13 @@ class SoloTeam : public TeamBase<V> {
   }
 
   void store(Operand operand, Span<V, kUsers> vector) const {
-    __builtin_memcpy(locate<T>(job, operand, this->problem), vector.data, job.users * sizeof(T));
+    Stored* data = locate<Stored>(job, operand, this->problem);
+    const T* values = reinterpret_cast<const T*>(vector.data);
+    for (int u = 0; u < stored_users(job, operand); ++u) data[u] = static_cast<Stored>(values[u]);
+  }
+
+  V load_number(Operand operand) const {
+    return splat<V>(*locate<double>(job, operand, this->problem));
   }
 
   // Row u of the sum of left[i] right[i]^H.
@@ -192,7 +243,7 @@ class SoloTeam : public TeamBase<V> {
   const int64_t row_stride_, column_stride_;
   C* const rows_;
   C* const columns_;
-  Channel<T> channel_;
+  Channel<T, Stored> channel_;
 };
 
 }  // namespace cepfast::CEPFAST_TARGET

@@ -9,9 +9,9 @@
 
 namespace cepfast::cuda {
 
-template <class T, bool resident>
-class BlockTeam : public TeamBase<T> {
-  using Base = TeamBase<T>;
+template <class T, class Stored, bool resident>
+class BlockTeam : public TeamBase<T, Stored> {
+  using Base = TeamBase<T, Stored>;
   using C = Complex<T>;
   static constexpr int kMostSums = 4;
 
@@ -44,8 +44,8 @@ class BlockTeam : public TeamBase<T> {
         a_(on_chip.take<C>(resident ? call.users * stride_ : 0)) {}
 
   CEPFAST_INLINE void load_channel() {
-    Channel<T>& channel = this->channel_;
-    channel = Channel<T>(job, this->problem);
+    Channel<T, Stored>& channel = this->channel_;
+    channel = Channel<T, Stored>(job, this->problem);
     this->energy = channel.equilibrate(
         job, [&] { return read_rows(); },
         [&] {
@@ -59,6 +59,13 @@ class BlockTeam : public TeamBase<T> {
   template <class F>
   CEPFAST_INLINE void for_users(F f) const {
     each(job.users, f);
+  }
+
+  template <class F>
+  CEPFAST_INLINE void for_users_from(int k, F f) const {
+    for_users([&](int u) {
+      if (u >= k) f(u);
+    });
   }
 
   template <class F>
@@ -91,9 +98,15 @@ class BlockTeam : public TeamBase<T> {
     sync();
   }
 
-  CEPFAST_INLINE int multiply_from(int, Span<C, kAntennas> x, Span<C, kUsers> r) const {
-    multiply(x, r);
-    return 0;  // copying the rest across the diagonal would take two barriers an entry
+  CEPFAST_INLINE void gram() const {
+    sync();
+    each(job.users * job.users, [&](int i) {
+      const int k = i / job.users, u = i % job.users;
+      C sum{0, 0};
+      for (int n = 0; n < job.antennas; ++n) sum = mul_add(conj(at(k, n)), at(u, n), sum);
+      square[k][u] = sum;
+    });
+    sync();
   }
 
   CEPFAST_INLINE void adjoint(Span<C, kUsers> r, Span<C, kAntennas> y) const {
@@ -128,6 +141,13 @@ class BlockTeam : public TeamBase<T> {
     return f(i);
   }
 
+  CEPFAST_INLINE T number(Axis, int i) const { return i; }
+
+  template <class Value, Axis axis>
+  CEPFAST_INLINE Value peek(Span<Value, axis> vector, int k) const {
+    return vector[k];
+  }
+
   template <class Value, Axis axis>
   CEPFAST_INLINE Value get(Span<Value, axis> vector, int k) const {
     sync();
@@ -148,9 +168,18 @@ class BlockTeam : public TeamBase<T> {
     each(this->count(axis), [&](int i) { vector[i] = this->template entry<C>(operand, i); });
   }
 
-  template <class Value, Axis axis>
-  CEPFAST_INLINE void store(Operand operand, Span<Value, axis> vector) const {
-    each(this->count(axis), [&](int i) { this->template entry<Value>(operand, i) = vector[i]; });
+  template <Axis axis>
+  CEPFAST_INLINE void store(Operand operand, Span<C, axis> vector) const {
+    each(this->count(axis), [&](int i) { this->template entry<C>(operand, i) = vector[i]; });
+  }
+
+  CEPFAST_INLINE void store(Operand operand, Span<T, kUsers> vector) const {
+    each(stored_users(job, operand),
+         [&](int u) { this->template entry<Stored>(operand, u) = static_cast<Stored>(vector[u]); });
+  }
+
+  CEPFAST_INLINE T load_number(Operand operand) const {
+    return *locate<double>(job, operand, this->problem);
   }
 
   CEPFAST_INLINE void store_channel_row(int u, Span<C, kAntennas> row) const {
@@ -166,7 +195,8 @@ class BlockTeam : public TeamBase<T> {
   }
 
   CEPFAST_INLINE C scaled(int u, int n) const {
-    return factors_[u] * *reinterpret_cast<const C*>(this->channel_.at(job, u, n));
+    const auto entry = *reinterpret_cast<const Complex<Stored>*>(this->channel_.at(job, u, n));
+    return factors_[u] * C{entry.re, entry.im};
   }
 
   CEPFAST_INLINE C at(int u, int n) const { return resident ? a_[u * stride_ + n] : scaled(u, n); }

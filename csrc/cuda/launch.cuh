@@ -105,9 +105,11 @@ void launch_in(const Job& job, const Device& device, const Launch& launch) {
   const bool found = with_solver(job, [&](auto kind) {
     using Kind = decltype(kind);
     using Warp = WarpTeam<T>;
-    using Resident = BlockTeam<T, true>;
-    // Registers cannot be indexed by a column number that changes at run time.
-    if constexpr (!Kind::by_columns) {
+    using Real = std::conditional_t<Kind::in_double, double, T>;
+    using Resident = BlockTeam<Real, T, true>;
+    // Registers cannot be indexed by a column number that changes at run time, and are too few
+    // for a channel that has been widened.
+    if constexpr (!Kind::by_columns && !Kind::in_double) {
       if (job.users <= Warp::kMostUsers && job.antennas <= Warp::kMostAntennas) {
         return launch_on<Kind, Warp>(job, device, launch);
       }
@@ -116,7 +118,7 @@ void launch_in(const Job& job, const Device& device, const Launch& launch) {
     if (memory.on_chip + memory.vectors <= device.shared_limit) {
       return launch_on<Kind, Resident>(job, device, launch);
     }
-    launch_on<Kind, BlockTeam<T, false>>(job, device, launch);
+    launch_on<Kind, BlockTeam<Real, T, false>>(job, device, launch);
   });
   if (!found) throw_unknown_kernel(job);
 }

@@ -29,6 +29,8 @@ CEPFAST_INLINE float root(float a) { return sqrtf(a); }
 CEPFAST_INLINE double root(double a) { return sqrt(a); }
 CEPFAST_INLINE float inverse_root(float a) { return rsqrtf(a); }
 CEPFAST_INLINE double inverse_root(double a) { return rsqrt(a); }
+CEPFAST_INLINE double logarithm(double a) { return log(a); }
+CEPFAST_INLINE double exponential(double a) { return exp(a); }
 template <class T>
 CEPFAST_INLINE T quick_inverse_root(T a) {
   return inverse_root(a);

@@ -20,7 +20,7 @@ CEPFAST_INLINE T warp_sum(T a, int lane_masks = kWarp - 1) {
   return a;
 }
 
-template <class T>
+template <class T, class Stored>
 class TeamBase {
  public:
   using Real = T;
@@ -53,7 +53,7 @@ class TeamBase {
   template <class Value>
   CEPFAST_INLINE Value& entry(Operand operand, int i) const {
     return reinterpret_cast<Value*>(
-        locate<T>(job, operand, problem))[i * job.arrays[operand].column];
+        locate<Stored>(job, operand, problem))[i * job.arrays[operand].column];
   }
 
   // Adds an entry of the gradient of A to the gradient of H.
@@ -63,7 +63,7 @@ class TeamBase {
     place = mul_add(channel_.factor(job, u), value, gradient.fresh ? C{0, 0} : place);
   }
 
-  Channel<T> channel_;
+  Channel<T, Stored> channel_;
 };
 
 }  // namespace cepfast::cuda

@@ -11,8 +11,8 @@
 namespace cepfast::cuda {
 
 template <class T>
-class WarpTeam : public TeamBase<T> {
-  using Base = TeamBase<T>;
+class WarpTeam : public TeamBase<T, T> {
+  using Base = TeamBase<T, T>;
   using C = Complex<T>;
   static constexpr int kRows = 8, kOwned = 2, kHalf = kWarp / 2;
 
@@ -27,6 +27,7 @@ class WarpTeam : public TeamBase<T> {
   template <class Value, Axis axis>
   struct Vector {
     Value slot[slots(axis)];
+    Vector() = default;
     CEPFAST_HOST_TOO explicit Vector(Arena&) {}
     CEPFAST_INLINE Value& operator[](int i) { return slot[i]; }
     CEPFAST_INLINE const Value& operator[](int i) const { return slot[i]; }
@@ -57,8 +58,8 @@ class WarpTeam : public TeamBase<T> {
       : Base(call), square(arena, arena.square_columns) {}
 
   CEPFAST_INLINE void load_channel() {
-    Channel<T>& channel = this->channel_;
-    channel = Channel<T>(job, this->problem);
+    Channel<T, T>& channel = this->channel_;
+    channel = Channel<T, T>(job, this->problem);
     this->energy = channel.equilibrate(
         job, [&] { return read_rows(); },
         [&] { return warp_sum(channel.size(job, lane(), kWarp)); });
@@ -72,8 +73,8 @@ class WarpTeam : public TeamBase<T> {
         for (int j = 0; j < 2 * kOwned; ++j) {
           if (i & bit) continue;
           const C low = a_[i][j], high = a_[i | bit][j];
-          a_[i][j] = pick(lane() & bit, high, low);
-          a_[i | bit][j] = pick(lane() & bit, low, high);
+          a_[i][j] = choose(lane() & bit, high, low);
+          a_[i | bit][j] = choose(lane() & bit, low, high);
         }
       }
     }
@@ -116,10 +117,14 @@ class WarpTeam : public TeamBase<T> {
     r[0] = s ? whole - (*s)[0] : whole;
   }
 
-  template <class In, class Out>
-  CEPFAST_INLINE int multiply_from(int, const In& x, Out& r) const {
-    multiply(x, r);
-    return 0;
+  CEPFAST_INLINE void gram() const {
+    Vector<C, kAntennas> row;
+    CEPFAST_NO_UNROLL
+    for (int k = 0; k < job.users; ++k) {
+      auto column = square[k];
+      conj_row(k, row);
+      multiply(row, column);
+    }
   }
 
   template <class In, class Out>
@@ -145,7 +150,7 @@ class WarpTeam : public TeamBase<T> {
     CEPFAST_UNROLL
     for (int i = 0; i < kRows; ++i) {
       CEPFAST_UNROLL
-      for (int j = 0; j < 2 * kOwned; ++j) row[j] = pick((user() ^ i) == u, a_[i][j], row[j]);
+      for (int j = 0; j < 2 * kOwned; ++j) row[j] = choose((user() ^ i) == u, a_[i][j], row[j]);
     }
     for_antennas([&](int j) { y[j] = conj(row[j] + exchange(row[j + kOwned], kHalf)); });
   }
@@ -155,6 +160,8 @@ class WarpTeam : public TeamBase<T> {
     return f(owned(kAntennas, i));
   }
 
+  CEPFAST_INLINE T number(Axis axis, int i) const { return owned(axis, i); }
+
   // These two take vectors along the users only: no solver on this team goes by columns.
   template <class Users>
   CEPFAST_INLINE auto get(const Users& vector, int u) const {
@@ -162,7 +169,7 @@ class WarpTeam : public TeamBase<T> {
   }
 
   template <class Users, class Value>
-  CEPFAST_INLINE void set(Users& vector, int u, Value value) const {
+  CEPFAST_INLINE void set(Users&& vector, int u, Value value) const {
     if (user() == u) vector[0] = value;
   }
 
@@ -210,10 +217,6 @@ class WarpTeam : public TeamBase<T> {
   static CEPFAST_INLINE int user() { return lane() / kHalf * kRows + lane() % kRows; }
   static CEPFAST_INLINE int owned(Axis axis, int j) {
     return axis == kUsers ? user() : lane() + j * kWarp;
-  }
-
-  static CEPFAST_INLINE C pick(bool first, C a, C b) {
-    return {first ? a.re : b.re, first ? a.im : b.im};
   }
 
   static CEPFAST_INLINE T from_lane(T a, int source) { return __shfl_sync(kAllLanes, a, source); }

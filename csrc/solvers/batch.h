@@ -33,6 +33,11 @@ CEPFAST_INLINE T* locate(const Job& job, Operand operand, int64_t problem) {
   return static_cast<T*>(array.data) + (kComplexOperands >> operand & 1 ? 2 * offset : offset);
 }
 
+// An output along the users has an entry for each, or one for all.
+CEPFAST_INLINE int stored_users(const Job& job, Operand operand) {
+  return job.arrays[operand].column ? job.users : 1;
+}
+
 template <class T>
 CEPFAST_INLINE T weight(const Job& job, Operand operand, int unit) {
   return static_cast<const T*>(job.arrays[operand].data)[unit * job.arrays[operand].column];
@@ -56,18 +61,18 @@ struct ChannelGradient {
 };
 
 // One problem's H and gain, and the factor that turns each row of H into a row of A.
-template <class T>
+template <class T, class Stored>
 struct Channel {
-  const T* data = nullptr;
-  const T* gain = nullptr;
+  const Stored* data = nullptr;
+  const Stored* gain = nullptr;
   double sigma = 1;
 
   Channel() = default;
   CEPFAST_INLINE Channel(const Job& job, int64_t problem)
-      : data(locate<T>(job, kChannel, problem)),
-        gain(has(job, kGain) ? locate<T>(job, kGain, problem) : nullptr) {}
+      : data(locate<Stored>(job, kChannel, problem)),
+        gain(has(job, kGain) ? locate<Stored>(job, kGain, problem) : nullptr) {}
 
-  CEPFAST_INLINE const T* at(const Job& job, int u, int n) const {
+  CEPFAST_INLINE const Stored* at(const Job& job, int u, int n) const {
     return data + 2 * (u * job.arrays[kChannel].row + n * job.arrays[kChannel].column);
   }
 
@@ -109,6 +114,11 @@ struct Channel {
     for (bool again = false;; again = true) {
       const T energy = load();
       if (again || (energy > T(0x1p-12) && energy < T(0x1p16))) return energy;
+      if (energy > 1 / Range<T>::squarable && energy < Range<T>::squarable) {
+        if (sizeof(Stored) < sizeof(T)) return energy;  // a wider type has the room
+        sigma = floor_power_of_two(sqrt(job.users * job.antennas / double{energy}));
+        continue;
+      }
       const double mean = total_size() / (job.users * job.antennas);
       const double limit = Range<T>::wide ? 0x1p1000 : 0x1p120;
       if (mean == 0) return energy;

@@ -30,6 +30,14 @@ struct NoTape {
   CEPFAST_INLINE void unit(const Anything&...) {}
 };
 
+// A metric W makes the cost r^H W r. It calls `use` with W r.
+struct Euclidean {
+  template <class Team, class Users, class F>
+  CEPFAST_INLINE void operator()(Team&, const Users& r, F use) const {
+    use(r);
+  }
+};
+
 // `learned` takes the steps from CEPNet's weights; otherwise a line search finds them.
 template <class Team, bool learned>
 struct ConjugateGradient {
@@ -62,8 +70,8 @@ struct ConjugateGradient {
     return splat<Real>(2 * job.antennas) / team.sigma / team.sigma;
   }
 
-  template <class Tape>
-  CEPFAST_INLINE void descend(Team& team, int iterations, Tape& tape) {
+  template <class Tape, class Metric = Euclidean>
+  CEPFAST_INLINE void descend(Team& team, int iterations, Tape& tape, Metric metric = {}) {
     auto& x = problem.x;
     auto& y = problem.y;
     const Real scale = step_scale(team);
@@ -74,7 +82,7 @@ struct ConjugateGradient {
     for (int k = 0; k < iterations && team.proceeds(); ++k) {
       problem.residual(team, x);
       tape.residual(team, k, problem.r);
-      team.adjoint(problem.r, y);
+      metric(team, problem.r, [&](const auto& weighted) { team.adjoint(weighted, y); });
 
       enum { kChange, kNorm, kOverlap, kCarried };
       Real sums[learned ? 2 : 4];
@@ -120,7 +128,7 @@ struct ConjugateGradient {
           d[n] = mul_add(beta, q[n] * d[n], -g[n]);
           y[n] = tangent(d[n], x[n]);
         });
-        now.step = line_search(team, descends ? descent : sums[kNorm], scale);
+        now.step = line_search(team, descends ? descent : sums[kNorm], scale, metric);
         team.for_antennas([&](int n) { retract(n, d[n]); });
       }
       tape.unit(team, k, now);
@@ -130,10 +138,14 @@ struct ConjugateGradient {
 
  private:
   // Along the tangent vector in y, f changes by step^2 |A y|^2 - 2 step descent.
-  CEPFAST_INLINE Real line_search(Team& team, Real descent, Real scale) {
+  template <class Metric>
+  CEPFAST_INLINE Real line_search(Team& team, Real descent, Real scale, Metric metric) {
     Real curvature[1];
     team.multiply(problem.y, problem.r);
-    team.sum_users(curvature, [&](int u, Real* sum) { sum[0] += norm(problem.r[u]); });
+    metric(team, problem.r, [&](const auto& weighted) {
+      team.sum_users(curvature,
+                     [&](int u, Real* sum) { sum[0] += radial(problem.r[u], weighted[u]); });
+    });
     const Real exact = descent * inverse_or_zero(curvature[0]);
     if (!team.job.armijo) return exact;
     // Armijo's test holds up to 2 (1 - 1e-4) times the exact step, so halving from alpha = 1 stops

@@ -53,6 +53,11 @@ CEPFAST_INLINE R greater(R a, R b) {
 }
 
 template <class R>
+CEPFAST_INLINE R clamp(R a, double low, double high) {
+  return lesser(greater(a, splat<R>(low)), splat<R>(high));
+}
+
+template <class R>
 CEPFAST_INLINE R magnitude(R a) {
   return greater(a, -a);
 }
@@ -100,6 +105,11 @@ CEPFAST_INLINE Complex<R> conj(Complex<R> a) {
   return {a.re, -a.im};
 }
 
+template <class Mask, class R>
+CEPFAST_INLINE Complex<R> choose(Mask first, Complex<R> a, Complex<R> b) {
+  return {first ? a.re : b.re, first ? a.im : b.im};
+}
+
 // a b + c
 template <class R>
 CEPFAST_INLINE Complex<R> mul_add(Complex<R> a, Complex<R> b, Complex<R> c) {
@@ -136,9 +146,9 @@ CEPFAST_INLINE R norm(Complex<R> a) {
 }
 
 // z / |z|, and phase 0 where |z|^2 is not a normal number.
-template <class R>
+template <bool quick = false, class R>
 CEPFAST_INLINE Complex<R> unit(Complex<R> z) {
-  const R square = norm(z), q = inverse_root(square);
+  const R square = norm(z), q = quick ? quick_inverse_root(square) : inverse_root(square);
   const auto normal =
       (square > splat<R>(Range<R>::smallest)) & (square < splat<R>(Range<R>::largest));
   return {normal ? z.re * q : splat<R>(1), normal ? z.im * q : R{}};

@@ -4,6 +4,7 @@
 
 #include "solvers/admm.h"
 #include "solvers/conjugate_gradient_backward.h"
+#include "solvers/gain.h"
 #include "solvers/sequential.h"
 
 namespace cepfast::CEPFAST_TARGET {
@@ -19,9 +20,11 @@ using RmoCgBackward = ConjugateGradientBackward<Team, false>;
 
 // What a back end has to know of a solver.
 enum Traits {
-  kSquare = 1,     // uses team.square
-  kByColumns = 2,  // uses team.column, and little else
-  kTapes = 4,      // keeps vectors for every iteration
+  kSquare = 1,      // uses team.square
+  kByColumns = 2,   // uses team.column, and little else
+  kTapes = 4,       // keeps vectors for every iteration
+  kInDouble = 8,    // computes in float64, whatever the arrays hold
+  kRemembers = 16,  // `prepare` leaves something in the solver's own vectors
 };
 
 template <template <class> class Solver, int traits = 0>
@@ -29,6 +32,7 @@ struct Kind {
   template <class Team>
   using On = Solver<Team>;
   static constexpr bool by_columns = traits & kByColumns, tapes = traits & kTapes;
+  static constexpr bool in_double = traits & kInDouble, shares = !(traits & kRemembers);
 
   template <class Team>
   static CEPFAST_HOST_TOO Arena arena_for(const Job& job) {
@@ -50,6 +54,7 @@ inline bool with_solver(const Job& job, F f) {
   offer("admm", Kind<Admm, kSquare>{});
   offer("cepnet", Kind<Cepnet>{});
   offer("cepnet_backward", Kind<CepnetBackward, kTapes>{});
+  offer("gain", Kind<Gain, kSquare | kInDouble | kRemembers>{});
   offer("rmo_cg", Kind<RmoCg>{});
   offer("rmo_cg_backward", Kind<RmoCgBackward, kTapes>{});
   offer("sequential", Kind<Sequential, kByColumns>{});

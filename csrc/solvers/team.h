@@ -8,19 +8,24 @@
 //   Rows<V, axis>                a number of such vectors, always in memory
 //   job, energy, sigma           the call, |A|_F^2, and the power of two in A (NaN for bad input)
 //   for_users(f), for_antennas   f(i) for each index into a vector that this member holds
+//   for_users_from(k, f)         for_users, which may leave out those before user k
 //   sum_users(sums, f), ...      the same with f(i, sums), then the totals over the team
 //   multiply(x, r, &s), adjoint  r = A x, less s if it is given; y = A^H r
-//   multiply_from(u, x, r)       r = A x from user u or earlier on; returns where it began
 //   square, multiply_square      Nu x Nu storage by columns that goes with the channel; its product
+//   gram()                       square = A A^H
 //   conj_row(u, y), column(n)    a row or a column of A
 //   by_antenna(i, f)             f(n), as a Real, for the antenna n at index i
+//   number(axis, i)              the user or antenna at index i, as a Real
 //   get(v, k), set(v, k, value)  the entry of user or antenna k
+//   peek(v, k)                   get, between two calls of sync that no write lies between
 //   load(operand, v), store      a vector of the current problem
+//   load_number(operand)         a float64 of the current problem
 //   publish(place, value), sync  a write by one member; the barrier after which all may read it
 //   outer_row, store_channel_row, add_weight_gradient    outputs of the backward pass
 //   proceeds(products)           false once the caller has given up; every long loop asks
 //   reports, report(...)         whether bad and unreachable problems are counted; the count
 //
+// A team's `Stored` is the type in the caller's arrays, which may be narrower than its own.
 // Vectors may be padded. A is zero there, so padding adds nothing to a product.
 #pragma once
 
@@ -75,8 +80,10 @@ struct SpanRows {
   V* data;
   int64_t stride;
 
+  CEPFAST_HOST_TOO SpanRows(Arena& arena, int64_t count, int64_t step)
+      : data(arena.rows.take<V>(count * step)), stride(step) {}
   CEPFAST_HOST_TOO SpanRows(Arena& arena, int64_t count)
-      : data(arena.rows.take<V>(count * arena.length[axis])), stride(arena.length[axis]) {}
+      : SpanRows(arena, count, arena.length[axis]) {}
   CEPFAST_INLINE Span<V, axis> operator[](int64_t k) const {
     return Span<V, axis>(data + k * stride);
   }

@@ -45,6 +45,13 @@ def test_native_equals_reference(command, kernel):
                     common.check_backward(kernel, *size, batch=batch, dtype=dtype)
 
 
+def test_the_gain_equals_its_reference(command):
+    with kernels_in(*command):
+        for dtype in (torch.complex64, common.WIDE):
+            for size in [(1, 1), (3, 7), (13, 50), (35, 133)]:
+                common.check_gain(*size, batch=19 if size[0] < 20 else 3, dtype=dtype)
+
+
 @common.each_kernel
 def test_every_team_gives_the_same_bits(command, kernel):
     method = common.precoder(kernel, 3)

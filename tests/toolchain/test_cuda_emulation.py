@@ -117,6 +117,24 @@ def test_every_variant_under_sanitizers(driver, kind, kernel, dtype):
         assert remote.workspace_bytes > 0
 
 
+@pytest.mark.parametrize("kind", FLAGS)
+@each_dtype
+def test_the_gain(driver, kind, dtype):
+    with kernels_in(driver(kind)):
+        for size in [(1, 1), (5, 37), (35, 40)]:
+            common.check_gain(*size, batch=2, dtype=dtype)
+    with kernels_in(driver(kind), EMULATED_SHARED_BYTES="2000") as remote:
+        common.check_gain(3, 131, batch=2, dtype=dtype)
+        assert remote.workspace_bytes > 0
+
+
+def test_bad_input_gives_nan_for_its_gain_alone(driver):
+    H, noise = common.problem(4, 3, 9)[1], torch.tensor([0.1, 0.1, 0, 0.1])
+    H[1, 2, 3] = torch.inf
+    with kernels_in(driver("plain")):
+        assert cepfast.choose_gain(H, noise).isnan()[:, 0].tolist() == [False, True, True, False]
+
+
 @pytest.mark.parametrize("kind", ["plain", "tsan"])
 @pytest.mark.parametrize("size", [(2, 5), (2, 65)])
 def test_blocks_that_take_many_problems(driver, kind, size):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import mean_power
+from cepfast.arguments.diagnosis import blocked_users
 from cepfast.arguments.limits import MAX_USERS, check_size, whole_number
 from cepfast.files.arrays import formats, layout, variables
 from cepfast.files.arrays.layout import Axes
@@ -63,7 +64,7 @@ def read(
     if normalize == "users":
         H = normalized(H, (-1,))
     if "pool" in order:
-        return Data(_pool(H.reshape(-1, H.shape[-1]), users, normalize), s, order, s_order)
+        return Data(_pool(H.reshape(-1, H.shape[-1]), users, normalize, note), s, order, s_order)
     if users not in (None, H.shape[-2]):
         raise ValueError(
             f"{channels} has {H.shape[-2]} users, not --users {users}; to make groups of "
@@ -73,12 +74,17 @@ def read(
     return Data(normalized(H, (-2, -1)) if normalize == "channels" else H, s, order, s_order)
 
 
-def _pool(rows: Tensor, users: int | None, normalize: str | None) -> Pool:
+def _pool(rows: Tensor, users: int | None, normalize: str | None, note: Note) -> Pool:
     if users is None:
         raise ValueError(f"a pool of {len(rows):,} users needs --users, the number served at once")
-    size = whole_number("--users", users, 1, min(len(rows), MAX_USERS))
+    served = (~blocked_users(rows)).nonzero()[:, 0]
+    if not len(served):
+        raise ValueError(f"all {len(rows):,} users of the pool have all-zero rows; check the file")
+    if blocked := len(rows) - len(served):
+        note(f"Left out {blocked:,} of {len(rows):,} users, whose rows are all zero")
+    size = whole_number("--users", users, 1, min(len(served), MAX_USERS))
     check_size(size, rows.shape[-1])
-    return Pool(rows, size, normalize == "channels")
+    return Pool(rows, served, size, normalize == "channels")
 
 
 def _tensor(

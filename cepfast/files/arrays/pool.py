@@ -10,23 +10,27 @@ from cepfast.arguments.arrays import mean_power
 
 @dataclass(frozen=True)
 class Pool:
-    """Users' channels, ``[pool, Nt]``, to be served ``size`` at a time."""
+    """Users' channels, ``[pool, Nt]``, to be served ``size`` at a time.
+
+    A group is a list of row numbers, taken from ``served``.
+    """
 
     rows: Tensor
+    served: Tensor
     size: int
     normalize_groups: bool
 
     def in_order(self) -> Tensor:
-        groups = len(self.rows) // self.size
-        return torch.arange(groups * self.size).view(groups, self.size)
+        groups = len(self.served) // self.size
+        return self.served[: groups * self.size].view(groups, self.size)
 
     def at_random(self, groups: int, generator: torch.Generator) -> Tensor:
         """Floyd's algorithm: each group is a uniform choice of different users."""
         members = torch.empty(groups, self.size, dtype=torch.int64)
-        for i, last in enumerate(range(len(self.rows) - self.size, len(self.rows))):
+        for i, last in enumerate(range(len(self.served) - self.size, len(self.served))):
             choice = torch.randint(last + 1, (groups,), generator=generator)
             members[:, i] = torch.where((members[:, :i] == choice[:, None]).any(1), last, choice)
-        return members
+        return self.served[members]
 
     def channels(self, members: Tensor) -> Tensor:
         H = self.rows[members]

@@ -1,0 +1,131 @@
+"""The quality suite: `python -m bench.suite` prints where the defaults break one of three rules.
+
+Each link runs from 0 to 60 dB with `choose_gain`. Wherever its BER is above 1e-5:
+
+1. that BER is within twice what `ADMM(400, 100)` reaches;
+2. it does not rise with SNR;
+3. it is within 1.5 times the BER at the best multiple of the gain from 0.5 to 2.
+
+Both sides of a comparison have the same channels and symbols. A rule is broken where the excess is
+over twice its standard error between channels. Sionna's channels are left out if it is missing.
+"""
+
+import argparse
+import importlib.util
+import itertools
+import multiprocessing
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import cepfast
+from bench.errors import bit_error_rate
+from bench.links import NORMALISED, RAW, Link
+from cepfast.arguments.modulations import BITS
+from cepfast.cli.report import markdown
+
+SNR_DB = range(0, 61, 5)
+LEAST_BER = 1e-5
+MULTIPLES = (0.5, 0.71, 0.84, 0.92, 1.09, 1.19, 1.41, 2.0)
+SIZES = ((4, 64), (8, 64), (8, 32), (16, 64), (12, 32), (16, 32), (24, 32), (16, 16))
+ROUNDING = 1.01  # a rise within this factor is no rise
+
+
+class Breach(NamedTuple):
+    rule: int
+    link: Link
+    snr_db: int
+    ber: float
+    other: float  # the BER that it is compared with
+
+
+def every_link() -> Iterator[Link]:
+    kinds = [(family, False) for family in (*NORMALISED, *RAW)] + [(name, True) for name in RAW]
+    others = itertools.cycle(name for name in BITS if name != "16qam")
+    coarse = itertools.cycle(itertools.product(("qpsk", "16qam", "8psk"), (1, 2, 3, 4)))
+    errors = itertools.cycle(itertools.product(("16qam", "qpsk"), (0.01, 0.05, 0.3)))
+    for turn, (family, per_user) in enumerate(kinds):
+        for size in SIZES:
+            yield Link(family, *size, per_user=per_user)
+        turned = SIZES[turn % len(SIZES) :] + SIZES[: turn % len(SIZES)]
+        for size in turned[:4]:
+            yield Link(family, *size, next(others), per_user)
+        for size in turned[3:]:
+            modulation, bits = next(coarse)
+            yield Link(family, *size, modulation, per_user, bits)
+        for size in turned[::3]:
+            modulation, error = next(errors)
+            yield Link(family, *size, modulation, per_user, estimation_error=error)
+
+
+def breaches(link: Link, count: int = 64, vectors: int = 16, seed: int = 0) -> list[Breach]:
+    s, H, estimate = link.draw(count, vectors, seed)
+    options = {name: getattr(link, name) for name in Link._fields[3:]}
+
+    def ber(precoder: cepfast.ADMM, gain: Tensor, noise: float) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "most targets are out of reach")
+            x = precoder(s, estimate, gain=gain, phase_bits=link.phase_bits)
+        return bit_error_rate(link.modulation, s, x @ H[:, 0].mT / gain, noise**0.5 / gain)
+
+    found, default, thorough = [], cepfast.ADMM(), cepfast.ADMM(400, 100)
+    earlier: list[Tensor] = []
+    for snr_db in SNR_DB:
+        noise = 10 ** (-snr_db / 10)
+        gain = cepfast.choose_gain(estimate, noise, **options)
+        own = ber(default, gain, noise)
+        rivals = []
+        if own.mean() > LEAST_BER:
+            # Nothing is half of a BER that is all but the noise's own.
+            if own.mean() > 1.5 * bit_error_rate(link.modulation, s, s, noise**0.5 / gain).mean():
+                rivals.append((1, 2.0, ber(thorough, gain, noise)))
+            if earlier:
+                rivals.append((2, ROUNDING, min(earlier, key=torch.mean)))
+            scaled = (ber(default, multiple * gain, noise) for multiple in MULTIPLES)
+            rivals.append((3, 1.5, min(scaled, key=torch.mean)))
+        for rule, factor, other in rivals:
+            excess = own - factor * other
+            if excess.mean() > 2 * excess.std() / count**0.5:
+                found.append(Breach(rule, link, snr_db, float(own.mean()), float(other.mean())))
+        earlier.append(own)
+    return found
+
+
+def _rows(found: list[Breach]) -> Iterator[tuple[object, ...]]:
+    for link, group in itertools.groupby(found, lambda breach: breach.link):
+        alike = list(group)
+        worst = max(alike, key=lambda breach: breach.ber / max(breach.other, 1e-12))
+        snrs = ", ".join(str(breach.snr_db) for breach in alike)
+        yield link, snrs, f"{worst.ber:.1e}", f"{worst.other:.1e}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--only", default="", help="links whose description holds this text")
+    parser.add_argument("--channels", type=int, default=64)
+    parser.add_argument("--vectors", type=int, default=16, help="per channel")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    links = [link for link in every_link() if options.only in str(link)]
+    if not importlib.util.find_spec("sionna"):
+        print("Sionna is not installed, so UMa and UMi are left out.\n")
+        links = [link for link in links if not link.family.startswith("UM")]
+    run = partial(breaches, count=options.channels, vectors=options.vectors, seed=options.seed)
+    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
+        found = [breach for some in pool.imap(run, links, 4) for breach in some]
+    tables = []
+    for rule, other in enumerate(("ADMM(400, 100)", "At a lower SNR", "At the best multiple"), 1):
+        rows = list(_rows([breach for breach in found if breach.rule == rule]))
+        header = ("Link", "SNR, dB", "BER where it is worst", other)
+        tables.append((f"Rule {rule}: broken on {len(rows)} of {len(links)} links", header, rows))
+    print(markdown(tables))
+
+
+if __name__ == "__main__":
+    main()

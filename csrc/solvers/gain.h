@@ -1,0 +1,194 @@
+// The receive gain: the twin of cepfast/reference/gain.py. It computes in float64, because the Gram
+// matrix squares the condition number.
+#pragma once
+
+#include "solvers/batch.h"
+#include "solvers/spectrum.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+template <class Team>
+struct Gain {
+  using Real = typename Team::Real;
+  static constexpr int kFeatures = 15, kHidden = 16, kUnit = kFeatures + 3;
+
+  Spectrum<Team> spectrum;
+  Reals<Team, kUsers> powers, inverse_roots, noises;  // the powers are rows' energies in A
+  Complexes<Team, kAntennas> row;
+  Reals<Team, kAntennas> columns;
+  Real even_rows, even_columns;
+
+  CEPFAST_HOST_TOO Gain(Arena& arena, const Job&)
+      : spectrum(arena),
+        powers(arena),
+        inverse_roots(arena),
+        noises(arena),
+        row(arena),
+        columns(arena) {}
+
+  CEPFAST_INLINE void prepare(Team& team) {
+    team.gram();
+    normalize(team);
+    spectrum.reduce(team);
+  }
+
+  CEPFAST_INLINE void solve(Team& team) {
+    const Job& job = team.job;
+    const Real given = has(job, kNoise) ? team.load_number(kNoise) : splat<Real>(job.noise);
+    const Real validity =
+        Real{} * team.sigma + (given > Real{} ? Real{} * given : splat<Real>(NAN));
+    if constexpr (Team::reports) team.report_invalid(validity);
+
+    const double load = double(job.users) / job.antennas, fourth = load * load * load * load;
+    const Real unit_noise = given / job.power * team.sigma * team.sigma;
+    team.for_users([&](int u) {
+      noises[u] = lesser(unit_noise * inverse_roots[u] * inverse_roots[u], splat<Real>(100 / load));
+    });
+    Real floor = splat<Real>(job.estimation_error + 0.6 * job.distortion * load +
+                             0.1 / (1 + 0.1 / (fourth * fourth)) + 1e-7);
+    Real linear = splat<Real>(0.6 / load), on_noise = splat<Real>(1), outputs[2];
+    CEPFAST_NO_UNROLL
+    for (int look = 0; look < 2; ++look) {
+      const Real noise = marginal_noise(team, floor, 0.5 * linear);
+      if (look) {
+        floor *= exponential(clamp(3.0 * outputs[0], -5, 12));
+        on_noise = exponential(clamp(outputs[1], -4, 4));
+      }
+      Real features[kFeatures];
+      linear = look_at(team, double(job.users) * mul_add(noise, on_noise, floor), noise, floor,
+                       features);
+      network(job, look, features, outputs);
+    }
+
+    const Real wanted = 0.5 * linear * exponential(clamp(outputs[0], -6, 6));
+    const Real by_phase = job.users == 1 ? 0.99 * even_columns : splat<Real>(0.76);
+    const Real ratio = wanted * load / (job.psk ? by_phase : splat<Real>(0.6));
+    const Real squared = wanted * root(inverse_root(1.0 + ratio * ratio * ratio * ratio));
+    const Real scale = root(squared) * sqrt(job.power) / team.sigma + validity;
+    team.for_users([&](int u) { noises[u] = scale * powers[u] * inverse_roots[u]; });
+    team.store(kChosenGain, noises);
+  }
+
+ private:
+  // Brings team.square to unit mean power. A user without a channel is in nobody's way.
+  CEPFAST_INLINE void normalize(Team& team) {
+    const Job& job = team.job;
+    auto& gram = team.square;
+    const Real users = splat<Real>(job.users), antennas = splat<Real>(job.antennas);
+    const Real one = splat<Real>(1);
+    auto& rows = noises;
+    team.for_users([&](int u) { rows[u] = Real{}; });
+    for (int k = 0; k < job.users; ++k) team.set(rows, k, team.get(gram[k], k).re);
+    Real present[2];
+    team.sum_users(present, [&](int u, Real* sum) {
+      sum[0] += rows[u];
+      sum[1] += rows[u] > Real{} ? one : Real{};
+    });
+    const Real mean = present[0] > Real{} ? present[0] / present[1] : one;
+    Real sums[2];
+    team.sum_users(sums, [&](int u, Real* sum) {
+      const Real own = rows[u] > Real{} ? rows[u] : mean;
+      powers[u] = job.per_user ? own : mean;
+      inverse_roots[u] = inverse_root(powers[u]);
+      add_to_evenness(team.number(kUsers, u) < users, own * inverse_roots[u] * inverse_roots[u],
+                      sum);
+    });
+    even_rows = sums[0] * sums[0] / (users * sums[1]);
+
+    team.for_antennas([&](int n) { columns[n] = Real{}; });
+    team.sync();
+    CEPFAST_NO_UNROLL
+    for (int k = 0; k < job.users; ++k) {
+      const Real own = team.peek(inverse_roots, k), scale = antennas * own;
+      const auto blocked = team.peek(rows, k) == Real{};
+      team.for_users([&](int u) {
+        gram[k][u] = scale * inverse_roots[u] * gram[k][u];
+        gram[k][u].re =
+            blocked & (team.number(kUsers, u) == splat<Real>(k)) ? antennas : gram[k][u].re;
+      });
+      team.conj_row(k, row);
+      team.for_antennas(
+          [&](int n) { columns[n] = mul_add(scale * own, norm(row[n]), columns[n]); });
+    }
+    team.sum_antennas(sums, [&](int n, Real* sum) {
+      add_to_evenness(team.number(kAntennas, n) < antennas, columns[n], sum);
+    });
+    even_columns = sums[0] * sums[0] / (antennas * sums[1]);
+  }
+
+  template <class Mask>
+  static CEPFAST_INLINE void add_to_evenness(Mask counts, Real square, Real* sum) {
+    square = counts ? square + 1e-12 : Real{};
+    sum[0] += root(square);
+    sum[1] += square;
+  }
+
+  CEPFAST_INLINE Real marginal_noise(Team& team, Real floor, Real squared) {
+    if (!team.job.per_user) return team.get(noises, 0);
+    const Real signal = 0.045 * team.job.margin * squared;
+    Real sums[2];
+    team.sum_users(sums, [&](int u, Real* sum) {
+      const Real snr = signal / (noises[u] + floor), square = (1.0 + snr) * (1.0 + snr);
+      const Real weight =
+          team.number(kUsers, u) < splat<Real>(team.job.users) ? snr / (square * square) : Real{};
+      sum[0] = mul_add(weight, noises[u], sum[0]);
+      sum[1] += weight;
+    });
+    return sums[0] / sums[1];
+  }
+
+  // Returns zero forcing's squared gain.
+  CEPFAST_INLINE Real look_at(const Team& team, Real mu, Real noise, Real floor,
+                              Real (&features)[kFeatures]) const {
+    const Job& job = team.job;
+    const double users = job.users, per_user = 1 / users, per_antenna = 1.0 / job.antennas;
+    Real t[4];
+    spectrum.resolvent(team, mu, t);
+    const Real f = users - mu * t[0], w = t[0] - mu * t[1];
+    const Real f_squared = f - mu * w, w_squared = t[1] - mu * (2.0 * t[2] - mu * t[3]);
+
+    const Real served = greater(f, splat<Real>(1e-9));
+    const Real inverse_cost = 1.0 / greater(w, served * served * (per_user * per_antenna));
+    const Real linear = lesser(inverse_cost, splat<Real>(2 * job.antennas * per_user));
+    const Real inverse_noise = 1.0 / (noise + floor), snr = job.margin * linear * inverse_noise;
+    const Real concentration = clamp(w_squared * inverse_cost * inverse_cost, per_user, 1);
+    int i = 0;
+    features[i++] = 0.5 * logarithm(snr / (1.0 + 0.01 * snr) + 0.01);
+    features[i++] = 0.25 * logarithm(linear * (users * per_antenna) + 1e-7);
+    features[i++] = 0.5 * logarithm(served * per_antenna + 0.005);
+    features[i++] = 2 * per_antenna * served;
+    features[i++] = per_user * served;
+    features[i++] = f_squared / served;
+    features[i++] = 2.0 * root(concentration) - 1.0;
+    features[i++] = noise * inverse_noise;
+    features[i++] = 5.0 * (even_columns - 0.9);
+    features[i++] = 2.0 * (even_rows - 0.9);
+    features[i++] = splat<Real>(6 * sqrt(per_antenna) - 1);
+    features[i++] = splat<Real>(4 * sqrt(sqrt(job.margin)) - 2.25);
+    features[i++] = splat<Real>(job.psk);
+    features[i++] = splat<Real>(2 * sqrt(job.distortion));
+    features[i++] = splat<Real>(2 * sqrt(job.estimation_error));
+    return linear;
+  }
+
+  static CEPFAST_INLINE void network(const Job& job, int which, const Real (&features)[kFeatures],
+                                     Real (&outputs)[2]) {
+    const double* unit =
+        static_cast<const double*>(job.arrays[kNetworks].data) + which * kHidden * kUnit;
+    outputs[0] = outputs[1] = Real{};
+    CEPFAST_NO_UNROLL
+    for (int h = 0; h < kHidden; ++h, unit += kUnit) {
+      Real sums[3] = {splat<Real>(unit[kFeatures]), Real{}, Real{}};  // three chains are quicker
+      CEPFAST_UNROLL
+      for (int i = 0; i < kFeatures; ++i) {
+        sums[i % 3] = mul_add(splat<Real>(unit[i]), features[i], sums[i % 3]);
+      }
+      const Real x = sums[0] + sums[1] + sums[2], corner = clamp(x + 1.0, 0, 2);
+      const Real hidden = mul_add(0.25 * corner, corner, greater(x - 1.0, Real{}));
+      outputs[0] = mul_add(splat<Real>(unit[kFeatures + 1]), hidden, outputs[0]);
+      outputs[1] = mul_add(splat<Real>(unit[kFeatures + 2]), hidden, outputs[1]);
+    }
+  }
+};
+
+}  // namespace cepfast::CEPFAST_TARGET
