@@ -25,6 +25,8 @@ CASES = [
     Case("CEPNet", gradient="weights", options=(200,)),
     Case("eager", gradient="weights"),
     *(Case(name, gradient="weights and H") for name in ("cepnet", "eager")),
+    *(Case("admm", batch, gradient="H") for batch in (1, 4000)),
+    Case("spectral"),
 ]
 
 

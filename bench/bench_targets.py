@@ -65,6 +65,17 @@ TARGETS = {
         BOTH,
     ),
     "Forward and backward over forward": ("≤ 3.5", BOTH, NET),
+    "ADMM: forward and backward with H's gradient over forward": (
+        "≤ 6",
+        Case("admm", gradient="H"),
+        Case("admm"),
+    ),
+    "Spectral CEPNet over CEPNet": ("≤ 1.35", Case("spectral"), NET),
+    "Spectral CEPNet over CEPNet, shared channel": (
+        "≤ 1.05",
+        Case("spectral", shared=True),
+        SHARED,
+    ),
 }
 
 

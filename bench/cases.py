@@ -20,7 +20,7 @@ class Case(NamedTuple):
     size: tuple[int, int] = (16, 64)
     shared: bool = False
     threads: int = 0  # torch's default
-    gradient: str = ""  # "weights" or "weights and H"
+    gradient: str = ""  # "weights", "H" or "weights and H"
     options: tuple[Any, ...] = ()
     given: str = ""  # "NumPy", "gain" or "NumPy and gain", in place of plain tensors
 
@@ -57,7 +57,7 @@ def _forward(case: Case, s: Tensor, H: Tensor, net: cepfast.CEPNet) -> Callable[
         return lambda: rzf_precoder(s, H, alpha=0.1)
     if case.method == "choose_gain":
         return lambda: cepfast.choose_gain(H, 0.01)
-    if case.gradient:
+    if case.method == "spectral" or (case.gradient and case.method != "admm"):
         return lambda: net(s, H)
     method = getattr(cepfast, case.method)(*case.options) if case.options else case.method
     gain: Any = torch.ones_like(s.real[:, :1]) if "gain" in case.given else 1.0
@@ -72,7 +72,9 @@ def prepared(case: Case, device: str) -> tuple[Callable[[], Any], float | None]:
         pytest.skip("for the CPU only")
     s, H = problem(case.batch, case.size, case.shared, device)
     net = cepfast.CEPNet(*case.options) if case.method == "CEPNet" else cepfast.CEPNet.pretrained()
-    net.to(device).requires_grad_(bool(case.gradient))
+    if case.method == "spectral":
+        net = cepfast.CEPNet.pretrained(normalize="spectral")
+    net.to(device).requires_grad_("weights" in case.gradient)
     H = H.detach().requires_grad_("H" in case.gradient)
     forward = _forward(case, s, H, net)
     x, mui_db = forward(), None

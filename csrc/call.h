@@ -14,6 +14,7 @@
   X(int, polish)              \
   X(int, phase_bits)          \
   X(bool, normalize)          \
+  X(bool, spectral)           \
   X(bool, armijo)             \
   X(bool, relaxed)            \
   X(bool, quiet)              \

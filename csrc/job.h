@@ -38,6 +38,7 @@ struct Job : Settings {
 struct Status {
   int64_t invalid;
   int64_t out_of_reach;
+  int64_t diverged;
 };
 
 }  // namespace cepfast

@@ -11,7 +11,7 @@ from cepfast.precoders.precode import METHODS
 WIDE = torch.complex128
 # Each registered precoder that has a kernel, by its name or by those of its variants.
 VARIANTS = {
-    "cepnet": ("cepnet", "cepnet_unnormalized"),
+    "cepnet": ("cepnet", "cepnet_unnormalized", "cepnet_spectral"),
     "rmo_cg": ("armijo", "exact"),
     "sequential_gd": ("sequential",),
 }
@@ -33,7 +33,9 @@ each_dtype = pytest.mark.parametrize("dtype", [torch.complex64, WIDE], ids=["c64
 def precoder(kernel, iterations=5, antennas=64):
     """Few iterations and mild weights, so that rounding errors stay small."""
     if kernel.startswith("cepnet"):
-        net = cepfast.CEPNet(iterations, normalize=kernel == "cepnet").double()
+        net = cepfast.CEPNet(
+            iterations, {"cepnet": True, "cepnet_spectral": "spectral"}.get(kernel, False)
+        ).double()
         ramp = torch.linspace(0, 1, iterations, dtype=torch.float64)
         net.w_alpha.data = (0.004 + 0.003 * ramp) * (1 if net.normalize else min(1, 64 / antennas))
         net.w_beta.data = 0.9 - 0.4 * ramp

@@ -31,7 +31,7 @@ def test_the_shipped_network_at_full_depth(device):
         assert_close(one, other, 1e-8)
 
 
-@pytest.mark.parametrize("kernel", ["cepnet", "cepnet_unnormalized"])
+@pytest.mark.parametrize("kernel", ["cepnet", "cepnet_unnormalized", "cepnet_spectral"])
 @pytest.mark.parametrize("start", [False, True])
 def test_gradcheck(device, kernel, start):
     net = precoder(kernel, 4)
@@ -145,8 +145,8 @@ def test_an_empty_batch_has_zero_gradients():
     assert not any(gradient.any() for gradient in found)
 
 
-@pytest.mark.parametrize("method", [cepfast.SequentialGD(2), cepfast.ADMM(3, 0)], ids=repr)
-def test_other_methods_differentiate_through_their_reference(method):
+def test_sequential_descent_differentiates_through_its_reference():
+    method = cepfast.SequentialGD(2)
     s, H = (tensor.requires_grad_() for tensor in problem(1, 2, 5))
     assert torch.autograd.gradcheck(method, (s, H))
     with pytest.raises(RuntimeError, match='backend="auto"'):
@@ -184,7 +184,9 @@ def test_higher_derivatives_point_to_the_reference_which_has_them(kernel):
 
     for derivative in (second, dual, functional):
         with pytest.raises(RuntimeError, match='backend="reference"'):
-            derivative("auto")
+            derivative("native" if kernel == "admm" else "auto")
+        if kernel == "admm":  # which has always given them
+            assert_close(derivative("auto"), derivative("reference"), 1e-9)
         assert derivative("reference").abs().max() > 1e-4
 
 
@@ -208,7 +210,8 @@ def test_opcheck(device, kernel):
     ]
     settings = {"solver": kernel, "iterations": 3, "scale": 1.0, "amplitude": 6**-0.5}
     settings |= {"normalize": kernel == "cepnet", "armijo": kernel == "rmo_cg"}
-    wanted = [tensor is not None and kernel in ("cepnet", "rmo_cg") for tensor in tensors]
+    settings["polish"] = 2 if kernel == "admm" else 0
+    wanted = [tensor is not None and kernel != "sequential" for tensor in tensors]
     leaves = [t.clone().requires_grad_() if w else t for t, w in zip(tensors, wanted, strict=True)]
     outcomes = torch.library.opcheck(torch.ops.cepfast.solve, ([3, 6], *leaves), settings)
     if any(wanted):
@@ -218,9 +221,9 @@ def test_opcheck(device, kernel):
 
 
 class Link(torch.nn.Module):
-    def __init__(self):
+    def __init__(self, net):
         super().__init__()
-        self.net, self.gain = cepfast.CEPNet(4), torch.nn.Parameter(torch.ones(()))
+        self.net, self.gain = net, torch.nn.Parameter(torch.ones(()))
 
     def forward(self, s, H):
         return cepfast.mui(s, H, self.net(s, H, gain=self.gain), gain=self.gain).mean()
@@ -228,9 +231,10 @@ class Link(torch.nn.Module):
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
-def test_a_model_compiles_whole(device, backend):
+@pytest.mark.parametrize("kernel", ["cepnet", "cepnet_spectral", "admm"])
+def test_a_model_compiles_whole(device, backend, kernel):
     torch.compiler.reset()
-    model = Link().to(device)
+    model = Link(precoder(kernel, 4).float().requires_grad_()).to(device)
     compiled = torch.compile(model, fullgraph=True, backend=backend)
     for batch in (5, 9) if backend == "aot_eager" else (5,):
         s, H = problem(batch, 4, 16, torch.complex64, device)

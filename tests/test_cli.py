@@ -16,6 +16,7 @@ import scipy.io
 import cepfast
 from cepfast.cli import main
 from cepfast.files.arrays.isolation import isolated
+from cepfast.training import loop
 from tests import common
 from tests.test_weights import FIXTURES
 
@@ -208,8 +209,51 @@ def test_reproduce_writes_plots_tables_and_verdicts(run, retrain):
     assert ("multipath.json" in names) == bool(retrain)
     results = json.loads(Path("results/results.json").read_text())
     assert len(results["claims"]) == 9
+    assert len(results["spectral_claims"]) == 9
+    assert "not the paper's" in output.out
     assert all(claim["claim"] in output.out for claim in results["claims"])
     assert results["mui_db"]["bound"] < results["mui_db"]["admm"] < results["mui_db"]["cepnet"]
+
+
+def test_train_chooses_gains_and_its_checkpoint_serves_as_weights(run):
+    data = f"{saved('npy', H=POOL)} --axes antennas,pool --users 3 --gain per_user --snr-db 140"
+    small = "--units 3 --epochs 1 --training-size 300 --validation-size 100"
+    said = run(f"train {data} -o net.csv {small} --normalize spectral --checkpoint run.json").err
+    assert "warning" not in said
+    assert cepfast.CEPNet.load("net.csv").normalize == "spectral"
+    for name in ("net.csv", "run.json"):
+        run(f"precode {data} --method cepnet --weights {name} -o {name}.npz")
+    np.testing.assert_array_equal(np.load("net.csv.npz")["x"], np.load("run.json.npz")["x"])
+
+
+def test_normalize_may_name_both_the_channels_and_the_network(run):
+    line = f"precode {saved('npy', H=H)} -o out.npz --normalize spectral --normalize users"
+    run(f"{line} --method cepnet")
+    out = np.load("out.npz")
+    assert "spectral" in str(out["method"])
+    np.testing.assert_allclose((abs(out["H"]) ** 2).mean(-1), 1)
+    assert "is for the method cepnet" in run(line, 1).err
+
+
+@pytest.mark.parametrize(
+    ("option", "epochs", "advice"),
+    [
+        ("", 1, "with --checkpoint FILE"),
+        ("--checkpoint run.json", 0, "no epoch had ended"),
+        ("--checkpoint run.json", 1, "again to resume from run.json"),
+    ],
+)
+def test_ctrl_c_in_train_says_how_to_resume(run, monkeypatch, option, epochs, advice):
+    epoch = loop._epoch
+
+    def interrupted(state, *rest):
+        if state.epochs == epochs:
+            raise KeyboardInterrupt
+        epoch(state, *rest)
+
+    monkeypatch.setattr(loop, "_epoch", interrupted)
+    small = "--users 2 --antennas 8 --units 2 --training-size 50 --validation-size 50"
+    assert advice in run(f"train -o net.json {small} {option}", 130).err
 
 
 def test_a_reader_that_crashes_is_an_error():

@@ -27,6 +27,11 @@ def test_training_inside_a_model(capsys):
     assert after < before - 1
 
 
+def test_training_an_estimator(capsys):
+    rates = numbers_from("train_an_estimator.py", capsys)[1::2]
+    assert rates[-1] < 0.6 * rates[0]
+
+
 def test_sionna_link(capsys):
     pytest.importorskip("sionna.phy")
     numbers = numbers_from("sionna_link.py", capsys)

@@ -51,10 +51,11 @@ def test_new_pickles_name_the_same_modules_and_carry_a_version(name):
     again = pickle.dumps(unpickled(name))
     assert modules(again) == modules((FIXTURES / name).read_bytes())
     assert repr(pickle.loads(again)) == repr(unpickled(name))
-    with mock.patch("cepfast.files.pickles.FORMAT_VERSION", 99):
-        newer = pickle.dumps(pickle.loads(again))
-    with pytest.raises(ValueError, match="newer cepfast"):
-        pickle.loads(newer)
+    with (
+        mock.patch("cepfast.files.pickles.FORMAT_VERSION", 0),
+        pytest.raises(ValueError, match="newer cepfast"),
+    ):
+        pickle.loads(again)
 
 
 def test_reproduce_still_writes_every_field_of_its_results(tmp_path):

@@ -81,9 +81,46 @@ def test_copies_keep_weights_and_settings():
     model = torch.nn.Sequential(CEPNet(3, normalize=False))
     model.load_state_dict(torch.nn.Sequential(net).state_dict())
     assert_is_the_fixture(model[0])
-    assert list(net.state_dict()) == ["w_alpha", "w_beta"]
+    assert list(net.state_dict()) == ["w_alpha", "w_beta", "meaning"]
     with pytest.raises(ValueError, match=r"normalize=False"):
         CEPNet(3).load_state_dict(net.state_dict())
+
+
+@pytest.mark.parametrize("normalize", [False, True, "spectral"])
+@pytest.mark.parametrize("change", [torch.Tensor.cpu, torch.Tensor.double, torch.Tensor.half])
+def test_a_copied_state_dict_keeps_its_meaning(normalize, change):
+    net = CEPNet(3, normalize)
+    model = torch.nn.ModuleDict({"module": net})
+    copied = {key.removeprefix("module."): change(v) for key, v in model.state_dict().items()}
+    for other in (False, True, "spectral"):
+        loaded = CEPNet(3, other)
+        if other == normalize:
+            loaded.load_state_dict(copied)
+            torch.testing.assert_close(loaded.w_alpha, net.w_alpha, rtol=1e-3, atol=0)
+        else:
+            with pytest.raises(ValueError, match=f"normalize={normalize!r}"):
+                loaded.load_state_dict(copied, strict=False)
+    problem = common.problem(2, 4, 16)
+    assert torch.equal(torch.func.functional_call(net, net.state_dict(), problem), net(*problem))
+
+
+def test_a_released_state_dict_keeps_its_meaning_or_warns_that_it_is_lost():
+    stored = torch.load(FIXTURES / "state-dict-v1.pt", weights_only=True)
+    with pytest.raises(ValueError, match="normalize=False"):
+        CEPNet(3).load_state_dict(stored)
+    net = CEPNet(3, normalize=False)
+    with pytest.warns(UserWarning, match="does not say how its steps are scaled"):
+        net.load_state_dict(dict(stored))
+    assert torch.equal(net.w_beta, stored["w_beta"])
+
+
+@pytest.mark.parametrize("recipe", ["default", "paper"])
+def test_a_checkpoint_gives_its_best_weights(recipe):
+    path = FIXTURES / f"checkpoint-{recipe}-v1.json"
+    net, state = CEPNet.load(path), json.loads(path.read_text())["state"]
+    assert [net.w_alpha.tolist(), net.w_beta.tolist()] == state["best_weights"]
+    assert net.normalize == (recipe == "default")
+    assert net.trained_for["users"] == state["settings"]["users"]
 
 
 @pytest.mark.parametrize(
@@ -144,12 +181,12 @@ def changed(**fields):
         (".csv", CSV.replace(".", ","), "decimal commas"),
         (".csv", CSV.replace("0.75", "75%"), "line 2: w_beta is '75%'"),
         (".csv", CSV.replace("0.75", "#NUM!"), "line 2: w_beta"),
-        (".csv", CSV.replace(",1,multipath", ",2,multipath"), "upgrade cepfast"),
+        (".csv", CSV.replace(",1,multipath", ",3,multipath"), "upgrade cepfast"),
         (".csv", table([*ROWS[:3], ROWS[2]]), "missing or repeated"),
         (".csv", b"PK\x03\x04...", "workbook"),
         (".json", changed()[:-9], "damaged"),
         (".json", "[1, 2]", "not a cepfast weights file"),
-        (".json", changed(format_version=2), "upgrade cepfast"),
+        (".json", changed(format_version=3), "upgrade cepfast"),
         (".json", changed(w_beta=[1, 2]), "2 values of w_beta"),
         (".json", changed(w_beta=[1, 2, float("nan")]), r"w_beta\[2\]"),
         (".json", changed(w_beta=[1, 2, 1e39]), r"w_beta\[2\]"),
@@ -237,6 +274,6 @@ def test_shipped_weights_are_frozen_and_warn_far_from_their_size(name):
     assert not any(weight.requires_grad for weight in net.parameters())
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        net(*common.paper_problems(5, 13, 50))
-    with pytest.warns(UserWarning, match=r"cepfast.train\(users=16, antennas=256\)"):
+        net(*common.paper_problems(5, 13, 50, model=getattr(cepfast.channels, name)))
+    with pytest.warns(UserWarning, match=r"cepfast.train\(users=16, antennas=256\).*start=net"):
         net(*common.paper_problems(5, 16, 256))

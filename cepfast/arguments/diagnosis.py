@@ -1,8 +1,10 @@
 """The errors and warnings that depend on the values of the inputs."""
 
+import contextlib
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from types import FrameType
 
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 import cepfast
 from cepfast.arguments.arrays import distinct
 
+DIVERGED = "CEPNet has diverged on most problems"
 _LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (cepfast.__file__, torch.__file__))
 
 
@@ -77,6 +80,23 @@ def warn_if_out_of_reach(count: int, problems: int) -> None:
             "gain=cepfast.choose_gain(H, noise_power) or raise power. If the symbols are "
             "±1, ±3, ..., scale them to unit mean energy."
         )
+
+
+def warn_if_diverged(count: int, problems: int) -> None:
+    if 2 * count > problems:
+        warn(
+            f"{DIVERGED}: its steps are too long for these channels. Take "
+            'CEPNet.pretrained(normalize="spectral"), train on these channels with '
+            'cepfast.train(H, normalize="spectral"), or use method="admm".'
+        )
+
+
+@contextlib.contextmanager
+def expecting_divergence() -> Iterator[None]:
+    """For work that tries weights in order to find out."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", DIVERGED)
+        yield
 
 
 def warn_if_overloaded(users: int, antennas: int, given: bool) -> None:

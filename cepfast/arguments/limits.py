@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Collection
-from typing import Any
+from typing import Any, Literal
 
 MAX_USERS = 256
 MAX_ANTENNAS = 4096
@@ -14,10 +14,23 @@ MAX_TAPE = 2**24  # iterations times antennas in a backward pass: 1.3 GB a threa
 UNCHECKED_ENTRIES = 2**24  # of a result: no more are allocated without a look at the free memory
 
 
+def shown(value: Any) -> str:
+    """``value`` for a message: short, and never the entries of an array."""
+    if shape := tuple(getattr(value, "shape", ())):
+        return f"an array of shape {shape}"
+    if isinstance(value, (list, tuple, dict, set)):
+        return f"a {type(value).__name__} of length {len(value)}"
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
 def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    number = operator.index(value)
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, not {shown(value)}") from None
     if number < least or (most is not None and number > most):
         allowed = f"at least {least}" if most is None else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be {allowed}, not {number}")
@@ -36,7 +49,7 @@ def real_number(name: str, value: Any) -> float:
             raise TypeError
         return float(value)
     except (TypeError, RuntimeError):
-        raise TypeError(f"{name} must be one real number, not {value!r}") from None
+        raise TypeError(f"{name} must be one real number, not {shown(value)}") from None
 
 
 def positive_number(name: str, value: Any) -> float:
@@ -44,6 +57,16 @@ def positive_number(name: str, value: Any) -> float:
     if not 0 < number < math.inf:
         raise ValueError(f"{name} must be positive and finite (linear, not dB), not {number}")
     return number
+
+
+def noise_option(noise_power: Any, snr_db: Any, power: float = 1.0) -> float | None:
+    """The noise power, from whichever of the two is given."""
+    if snr_db is None:
+        return None if noise_power is None else positive_number("noise_power", noise_power)
+    if noise_power is not None:
+        raise ValueError("noise_power and snr_db say the same; pass one of them")
+    noise = power * 10 ** (-max(real_number("snr_db", snr_db), -3000) / 10)
+    return positive_number("the noise power", noise)
 
 
 def share(name: str, value: Any) -> float:
@@ -55,7 +78,9 @@ def share(name: str, value: Any) -> float:
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(map(repr, choices))}")
+        raise ValueError(
+            f"unknown {name} {shown(value)}; choose from {', '.join(map(repr, choices))}"
+        )
     return value
 
 
@@ -80,3 +105,14 @@ def check_memory(what: str, size: int, remedy: str) -> None:
         raise MemoryError(
             f"{what} needs {size / 1e9:,.1f} GB and {available / 1e9:,.1f} GB is free; {remedy}"
         )
+
+
+Normalize = bool | Literal["spectral"]
+
+
+def normalize_option(value: Any) -> Normalize:
+    if isinstance(value, str) and value == "spectral":
+        return "spectral"
+    if getattr(value, "ndim", 0) or value not in (True, False):
+        raise TypeError(f'normalize must be True, False or "spectral", not {shown(value)}')
+    return bool(value)

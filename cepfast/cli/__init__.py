@@ -11,11 +11,12 @@ from cepfast.cli.parser import build_parser
 
 # The library's warnings name its Python interface. These are the same remedies as options.
 _REMEDIES = {
-    "out of reach": "On the command line: --normalize users, or --gain.",
+    "out of reach": "On the command line: --normalize users, or --gain auto.",
     "only noise": "On the command line: --normalize users.",
     "may be transposed": "On the command line: --axes.",
     "all-zero row": "On the command line: groups from a pool in --axes leave them out.",
-    "were trained for": "On the command line: cepfast train, then --weights.",
+    "were trained for": "On the command line: cepfast train --start, then --weights.",
+    "has diverged": "On the command line: --normalize spectral, or the method admm.",
 }
 # torch reports a missing CUDA with an AssertionError.
 _USER_ERRORS = (
@@ -45,8 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = show_warning
             importlib.import_module(f"cepfast.cli.{options.command}").run(options)
         sys.stdout.flush()
-    except KeyboardInterrupt:
-        _say("interrupted", "no file was left half written")
+    except KeyboardInterrupt as advice:
+        _say("interrupted", "; ".join(["no file was left half written", *map(str, advice.args)]))
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -26,9 +26,15 @@ def device(options: Namespace) -> torch.device:
 def cepnet(options: Namespace, used: bool) -> torch.nn.Module:
     if options.weights and not used:
         raise ValueError("--weights is for the method cepnet; choose that, or leave it out")
-    return (
-        CEPNet.load(options.weights).requires_grad_(False) if options.weights else METHODS["cepnet"]
-    )
+    if options.spectral and not used:
+        raise ValueError("--normalize spectral is for the method cepnet; choose that")
+    if options.weights:
+        return load(options.weights, options).requires_grad_(False)
+    return CEPNet.pretrained(normalize="spectral") if options.spectral else METHODS["cepnet"]
+
+
+def load(path: str, options: Namespace) -> CEPNet:
+    return CEPNet.load(path, normalize="spectral" if options.spectral else None)
 
 
 def data(options: Namespace, **symbols: Any) -> Data:

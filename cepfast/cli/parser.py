@@ -18,6 +18,14 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
 
+class _Normalize(argparse.Action):
+    def __call__(self, parser: Any, options: Any, value: Any, option: Any = None) -> None:
+        if value == "spectral":
+            options.spectral = True
+        else:
+            options.normalize = value
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="cepfast", description="Constant-envelope precoding for massive MIMO.")
     parser.add_argument("--version", action="version", version=f"cepfast {cepfast.__version__}")
@@ -46,9 +54,7 @@ def _precode(parser: argparse.ArgumentParser) -> None:
     add("--iterations", type=int, metavar="N", help="for any method but cepnet")
     _precoder_options(parser)
     add("--power", type=float, default=1.0, help="the total transmit power (default: 1)")
-    noise = parser.add_mutually_exclusive_group().add_argument
-    noise("--noise-power", type=float, metavar="P", help="per user, to choose a gain for")
-    noise("--snr-db", type=float, metavar="DB", help="transmit over noise power, for the same")
+    _noise_options(parser)
     add("--modulation", help=f"of drawn symbols, and to choose a gain for: {_MODULATIONS}")
     add("--estimation-error", type=float, default=0.0, metavar="E", help="of H, for the same")
     add("--vectors", type=int, metavar="N", help="symbol vectors to draw per channel (default: 1)")
@@ -90,7 +96,8 @@ def _train(parser: argparse.ArgumentParser) -> None:
     add("--units", type=int, metavar="K", help="of a new network (default: 20)")
     add("--start", metavar="FILE", help="weights to continue from")
     add("--checkpoint", metavar="FILE", help="written every epoch; resumed from if it exists")
-    add("--gain", type=float, default=1.0, help="the users' gain (default: 1)")
+    _gain_option(parser)
+    _noise_options(parser)
     for name in ("epochs", "batch-size", "training-size", "validation-size"):
         add(f"--{name}", type=int, metavar="N", help="in place of the recipe's")
     add("--learning-rate", type=float, metavar="R", help="for the paper's recipe (default: 2e-4)")
@@ -99,16 +106,26 @@ def _train(parser: argparse.ArgumentParser) -> None:
 def _reproduce(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", default="results", metavar="FOLDER", help="(default: results)")
-    add("--retrain", action="store_true", help="first train both networks by the paper's recipe")
+    add("--retrain", action="store_true", help="first train the networks by the paper's recipe")
     add("--epochs", type=int, metavar="N", help="for --retrain (default: 500)")
     add("--vectors", type=int, default=60_000, metavar="N", help="test samples (default: 60000)")
 
 
 def _precoder_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--weights", metavar="FILE", help="for cepnet, in place of the shipped weights")
+    add("--weights", metavar="FILE", help="for cepnet: weights, or a checkpoint's best")
     add("--phase-bits", type=int, metavar="B", help="the phase shifters' resolution, 1 to 8")
-    add(
+    _gain_option(parser)
+
+
+def _noise_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--noise-power", type=float, metavar="P", help="per user, to choose a gain for")
+    add("--snr-db", type=float, metavar="DB", help="transmit over noise power, for the same")
+
+
+def _gain_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--gain",
         type=_gain,
         default=1.0,
@@ -143,9 +160,12 @@ def _file_options(parser: argparse.ArgumentParser) -> Any:
     add("--users", type=int, metavar="N", help="in a group from a pool; of a model (default: 16)")
     add(
         "--normalize",
-        choices=("users", "channels"),
-        help="scale each user, or each channel matrix, to unit mean power",
+        choices=("users", "channels", "spectral"),
+        action=_Normalize,
+        help="users or channels: scale each user, or each channel matrix, to unit mean power. "
+        "spectral: scale CEPNet's steps by the channel's spectrum. Give it twice for both",
     )
+    parser.set_defaults(spectral=False)
     return group
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import as_tensor, pieces
 from cepfast.arguments.diagnosis import warn_if_blocked, warn_if_overloaded
-from cepfast.arguments.limits import check_memory, positive_number, whole_number
+from cepfast.arguments.limits import check_memory, noise_option, positive_number, whole_number
 from cepfast.cli import choices, report
 from cepfast.files import documents, precoded
 from cepfast.files.arrays import formats
@@ -74,14 +74,13 @@ def _precoder(options: Namespace) -> torch.nn.Module:
 
 
 def _noise_power(options: Namespace) -> float | None:
-    noise, power = options.noise_power, positive_number("--power", options.power)
-    if options.snr_db is not None:
-        noise = power * 10 ** (-max(options.snr_db, -3000) / 10)
+    power = positive_number("--power", options.power)
+    noise = noise_option(options.noise_power, options.snr_db, power)
     if (noise is None) == isinstance(options.gain, str):
         raise ValueError("--gain auto or per-user goes with --noise-power or --snr-db; give both")
     if noise is None and options.estimation_error:
         raise ValueError("--estimation-error is for choosing a gain; add --gain auto or per-user")
-    return None if noise is None else positive_number("the noise power", noise)
+    return noise
 
 
 def _gain_rule(options: Namespace, noise: float, s: Tensor | None) -> Callable[[Tensor], Tensor]:

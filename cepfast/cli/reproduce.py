@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import cepfast
-from cepfast.arguments.limits import whole_number
+from cepfast.arguments.limits import Normalize, whole_number
 from cepfast.cli import choices, report
 from cepfast.files import documents
 from cepfast.link import plots
@@ -19,8 +19,15 @@ from cepfast.precoders.cepnet import CEPNet
 from cepfast.training.loop import train
 
 FORMAT_VERSION = 1
+_VERDICTS = ("Claim", "Measured", "Holds")
 _TITLE = "Multipath, 16 users, 64 antennas, 16-QAM"
-_ORDER = ("cepnet", "cepnet_rayleigh", "rmo_cg", "sequential_gd", "admm", "admm_gain", "rzf")
+_NETS: dict[str, tuple[str, Normalize]] = {
+    "cepnet": ("multipath", True),
+    "cepnet_rayleigh": ("rayleigh", True),
+    "spectral": ("multipath", "spectral"),
+    "spectral_rayleigh": ("rayleigh", "spectral"),
+}
+_ORDER = (*_NETS, "rmo_cg", "sequential_gd", "admm", "admm_gain", "rzf")
 
 
 def run(options: Namespace) -> None:
@@ -30,14 +37,16 @@ def run(options: Namespace) -> None:
     folder = report.folder(options.output)
     report.protect([], [folder / "results.json"])
     nets = {
-        name: _retrained(name, options, folder) if options.retrain else CEPNet.pretrained(name)
-        for name in ("multipath", "rayleigh")
+        name: _retrained(channels, normalize, options, folder)
+        if options.retrain
+        else CEPNet.pretrained(channels, normalize=normalize)
+        for name, (channels, normalize) in _NETS.items()
     }
     results = experiments.run_all(nets, vectors, options.seed, device)
     if not report.leads():
         return
 
-    verdicts = list(claims(results))
+    verdicts = {net: list(claims(results, net)) for net in ("cepnet", "spectral")}
     tables = _tables(results, verdicts)
     content = {
         "weights": "retrained by the paper's recipe" if options.retrain else "shipped",
@@ -47,7 +56,8 @@ def run(options: Namespace) -> None:
         "snr_db": SNR_DB,
         "epsilon": EPSILON,
         **vars(results),
-        "claims": [claim._asdict() for claim in verdicts],
+        "claims": [claim._asdict() for claim in verdicts["cepnet"]],
+        "spectral_claims": [claim._asdict() for claim in verdicts["spectral"]],
     }
     document = documents.document("reproduction", FORMAT_VERSION, plain(content))
     report.show(options, document, tables)
@@ -68,13 +78,22 @@ def run(options: Namespace) -> None:
     report.write_all(folder, files)
 
 
-def _retrained(channels: str, options: Namespace, folder: Path) -> CEPNet:
-    report.note(f"Training on {channels} channels by the paper's recipe")
-    checkpoint = folder / f"{channels}-{options.seed}.checkpoint.json"
-    settings = {"epochs": options.epochs, "seed": options.seed, "device": options.device}
-    net = train(channels, recipe="paper", checkpoint=checkpoint, **settings).net
+def _retrained(channels: str, normalize: Normalize, options: Namespace, folder: Path) -> CEPNet:
+    """The paper's recipe has its own network, in place of the one with ``normalize=True``."""
+    spectral = normalize == "spectral"
+    name = f"{channels}-spectral" if spectral else channels
+    report.note(f"Training {name} by the paper's recipe")
+    net = train(
+        channels,
+        recipe="paper",
+        normalize=normalize if spectral else None,
+        epochs=options.epochs,
+        seed=options.seed,
+        checkpoint=folder / f"{name}-{options.seed}.checkpoint.json",
+        device=options.device,
+    ).net
     if report.leads():
-        net.save(folder / f"{channels}.json")
+        net.save(folder / f"{name}.json")
     return net.requires_grad_(False)
 
 
@@ -82,7 +101,7 @@ def _labelled(by_name: dict[str, Any]) -> dict[str, Any]:
     return {LABELS[name]: by_name[name] for name in _ORDER if name in by_name}
 
 
-def _tables(results: Results, verdicts: list[Claim]) -> list[report.Table]:
+def _tables(results: Results, verdicts: dict[str, list[Claim]]) -> list[report.Table]:
     at_20 = SNR_DB.tolist().index(20)
     mui = {label: f"{value:.2f}" for label, value in _labelled(results.mui_db).items()}
     quality = [
@@ -120,5 +139,10 @@ def _tables(results: Results, verdicts: list[Claim]) -> list[report.Table]:
             ("Method", f"In a batch of {experiments.BATCH}", "Alone", "The paper's, in MATLAB"),
             times,
         ),
-        ("The paper's claims", ("Claim", "Measured", "Holds"), verdicts),
+        ("The paper's claims, for the paper's network: CEPNet", _VERDICTS, verdicts["cepnet"]),
+        (
+            "The same claims for Spectral CEPNet, which is cepfast's own and not the paper's",
+            _VERDICTS,
+            verdicts["spectral"],
+        ),
     ]

@@ -40,6 +40,8 @@ def run(options: Namespace) -> None:
         return
     settings = result.settings
     settings.update(channels=options.channels, normalize=options.normalize, weights=options.weights)
+    if options.spectral:
+        settings["spectral"] = True
     report.show(options, result.to_dict(), _tables(result))
     if folder:
         title = (

@@ -5,7 +5,6 @@ from argparse import Namespace
 
 from cepfast.cli import choices, report
 from cepfast.files import documents, weights
-from cepfast.precoders.cepnet import CEPNet
 from cepfast.training.loop import train
 
 FORMAT_VERSION = 1
@@ -13,6 +12,8 @@ _PASSED_ON = (
     "antennas",
     "modulation",
     "gain",
+    "noise_power",
+    "snr_db",
     "recipe",
     "units",
     "epochs",
@@ -32,13 +33,17 @@ def run(options: Namespace) -> None:
         options.output
     ):
         raise ValueError("--checkpoint and --output name one file; give each its own")
-    result = train(
-        choices.channels(options),
-        users=options.users,
-        start=CEPNet.load(options.start) if options.start else None,
-        device=choices.device(options),
-        **{name: getattr(options, name) for name in _PASSED_ON},
-    )
+    try:
+        result = train(
+            choices.channels(options),
+            users=options.users,
+            normalize="spectral" if options.spectral else None,
+            start=choices.load(options.start, options) if options.start else None,
+            device=choices.device(options),
+            **{name: getattr(options, name) for name in _PASSED_ON},
+        )
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(_how_to_resume(options.checkpoint)) from None
     if not report.leads():
         return
     result.net.save(options.output)
@@ -55,3 +60,14 @@ def run(options: Namespace) -> None:
     ]
     document = documents.document("training", FORMAT_VERSION, content)
     report.show(options, document, [(f"Trained {result.net}", ("", ""), rows)])
+
+
+def _how_to_resume(checkpoint: str | None) -> str:
+    if not checkpoint:
+        return "nothing was saved; with --checkpoint FILE, the same command would resume"
+    if not os.path.exists(checkpoint):
+        return f"no epoch had ended, so {checkpoint} has nothing to resume from; run it again"
+    return (
+        f"run the same command again to resume from {checkpoint}, or use its best weights so far "
+        f"with --weights {checkpoint}"
+    )

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from cepfast.arguments.limits import shown
 from cepfast.files.atomic import FilePath, atomically
 
 _LARGEST_TEXT = 2**26
@@ -34,14 +35,21 @@ def write_json(path: FilePath, content: dict[str, Any], indent: int | None = 1) 
 
 
 def read_document(path: FilePath, kind: str, version: int) -> dict[str, Any]:
+    return checked(path, read_json(path), kind, version)
+
+
+def read_json(path: FilePath) -> Any:
     text = read_text(path).strip("\x1a \t\r\n")
     try:
-        content = json.loads(text, object_pairs_hook=_without_repeats)
+        return json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is damaged or is not JSON ({error}); restore a copy") from None
+
+
+def checked(path: FilePath, content: Any, kind: str, version: int) -> dict[str, Any]:
     found = content.get("format") if isinstance(content, dict) else None
     if found != f"cepfast-{kind}":
-        raise ValueError(f'{path} is not a cepfast {kind} file: its "format" is {found!r}')
+        raise ValueError(f'{path} is not a cepfast {kind} file: its "format" is {shown(found)}')
     check_version(path, content.get("format_version"), version)
     return content
 
@@ -55,7 +63,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def check_version(path: FilePath, found: Any, newest: int) -> None:
     if type(found) not in (int, float) or not 1 <= found < 2**31 or found % 1:
-        raise ValueError(f"{path} has no valid format_version: found {found!r}")
+        raise ValueError(f"{path} has no valid format_version: found {shown(found)}")
     if found > newest:
         raise ValueError(
             f"{path} has format version {found:g} and this cepfast reads up to {newest}; "

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest; only a spectral CEPNet needs it
 
 
-def stamped(state: dict[str, Any]) -> dict[str, Any]:
-    return {**state, "format_version": FORMAT_VERSION}
+def stamped(state: dict[str, Any], version: int = 1) -> dict[str, Any]:
+    return {**state, "format_version": version}
 
 
 def opened(state: dict[str, Any], what: str) -> dict[str, Any]:

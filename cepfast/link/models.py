@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import pieces
-from cepfast.arguments.limits import check_memory, check_size, whole_number
+from cepfast.arguments.limits import check_memory, check_size, shown, whole_number
 from cepfast.link.modulation import constellation
 from cepfast.ops.multipath import sum_paths
 
@@ -32,7 +32,7 @@ def _generator(seed: Seed, purpose: int) -> torch.Generator | None:
 
 def _shape(batch: Batch, core: tuple[int, ...], dtype: torch.dtype) -> tuple[int, ...]:
     if dtype not in (torch.complex64, torch.complex128):
-        raise TypeError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}")
+        raise TypeError(f"dtype must be torch.complex64 or torch.complex128, not {shown(dtype)}")
     lengths = batch if isinstance(batch, Sequence) else (batch,)
     check_size(whole_number("users", core[0], 1), whole_number("antennas", core[-1], 1))
     shape = (*(whole_number("batch", length, 0) for length in lengths), *core)

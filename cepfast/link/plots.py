@@ -15,6 +15,8 @@ from cepfast.precoders.registry import REGISTRY
 _LOOKS = {
     **{name: (entry.label, entry.color, entry.marker, "-") for name, entry in REGISTRY.items()},
     "cepnet_rayleigh": ("CEPNet trained on Rayleigh", "#E69F00", "x", "--"),
+    "spectral": ("Spectral CEPNet", "#882255", "*", "-"),
+    "spectral_rayleigh": ("Spectral CEPNet trained on Rayleigh", "#AA4499", "+", "--"),
     "admm_gain": ("ADMM with choose_gain", "#0072B2", "P", "-"),
     "rzf": ("Zero forcing (envelope free)", "#000000", ".", ":"),
 }

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from cepfast.arguments.limits import (
     MAX_PHASE_BITS,
     one_of,
-    positive_number,
     real_number,
     share,
+    shown,
     whole_number,
 )
 from cepfast.files import documents, pickles
+from cepfast.link.gains import Gains
 from cepfast.link.metrics import Estimate, Floats, error_rate, mean_estimate
 from cepfast.link.modulation import constellation
 from cepfast.link.sources import Source
@@ -85,7 +86,7 @@ def simulate(
     modulation: str = "16qam",
     block_length: int = 1,
     estimation_error: float = 0.0,
-    gain: float | str = 1.0,
+    gain: Any = 1.0,
     phase_bits: int | None = None,
     seed: int = 0,
     device: str | torch.device = "cpu",
@@ -109,7 +110,8 @@ def simulate(
         block_length: vectors in a fading block.
         estimation_error: ``e`` from 0 to 1; the transmitter sees ``sqrt(1 - e) H + sqrt(e) E``.
         gain: a number; ``"auto"`` for ``choose_gain``, which is told the modulation, the phase bits
-            and the estimation error; or ``"per_user"`` for its per-user form.
+            and the estimation error; ``"per_user"`` for its per-user form; or, with an array of
+            channels, an array such as ``choose_gain`` gives for it.
         phase_bits: as in ``precode``. Zero forcing ignores this and ``gain``.
         seed: one seed gives the same draws, whatever the precoders, SNRs and processes.
         device: where the precoders run.
@@ -117,26 +119,29 @@ def simulate(
     """
     snrs = np.array([real_number("snr_db", snr) for snr in np.ravel(snr_db)])
     if not 0 < len(snrs) <= 1000 or not (np.abs(snrs) <= 300).all():
-        raise ValueError(f"snr_db must be 1 to 1,000 values between -300 and 300, not {snrs}")
+        span = f" from {snrs.min():g} to {snrs.max():g}" if len(snrs) else ""
+        raise ValueError(
+            f"snr_db must be 1 to 1,000 values between -300 and 300, not {len(snrs):,}{span}"
+        )
     estimation_error = share("estimation_error", estimation_error)
     if phase_bits is not None:
         phase_bits = whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
-    chosen = isinstance(gain, str)
-    gain = one_of("gain", gain, ("auto", "per_user")) if chosen else positive_number("gain", gain)
     block_length = whole_number("block_length", block_length, 1, 10**12)
     transmitters = _transmitters(precoders, phase_bits)
-    rule = {
-        "per_user": gain == "per_user",
-        "phase_bits": phase_bits,
-        "estimation_error": estimation_error,
-        "modulation": modulation,
-    }
+    source = Source(channels, users, antennas)
+    gains = Gains(
+        gain,
+        source,
+        phase_bits=phase_bits,
+        estimation_error=estimation_error,
+        modulation=modulation,
+    )
     trials = Trials(
-        source=Source(channels, users, antennas),
+        source=source,
         transmitters=list(transmitters.values()),
         noises=(10 ** (-snrs / 10)).tolist(),
         alphabet=constellation(modulation),
-        gain=rule if isinstance(gain, str) else gain,
+        gains=gains,
         estimation_error=estimation_error,
         block_length=block_length,
         blocks=-(-whole_number("vectors", vectors, 1, 10**12) // block_length),
@@ -153,7 +158,7 @@ def simulate(
         "modulation": trials.alphabet.name,
         "block_length": block_length,
         "estimation_error": estimation_error,
-        "gain": gain,
+        "gain": gains.name,
         "phase_bits": phase_bits,
         "seed": trials.seed,
     }
@@ -167,6 +172,8 @@ def _transmitters(precoders: Any, phase_bits: int | None) -> dict[str, Transmitt
     if not isinstance(precoders, Mapping):
         named: dict[str, Any] = {}
         for precoder in precoders:
+            if not (isinstance(precoder, str) or callable(precoder)):
+                raise ValueError(f"unknown precoder {shown(precoder)}; pass a name or a function")
             name = first = getattr(precoder, "__name__", str(precoder))
             while name in named:
                 name = f"{first} #{len(named) + 1}" if name == first else name + "'"
@@ -185,9 +192,9 @@ def _moments(trials: Trials, progress: bool | None) -> Floats:
     """The sums over the clusters, and the sums of squares: ``[2, transmitter, snr, 4]``."""
     processes = Processes()
     sums = torch.zeros(2, len(trials.transmitters), len(trials.noises), 4, dtype=torch.float64)
-    shown = progress if processes.rank == 0 else False
+    visible = progress if processes.rank == 0 else False
     own = trials.vectors // processes.count
-    with torch.no_grad(), progress_bar("Simulating", own, shown) as advance:
+    with torch.no_grad(), progress_bar("Simulating", own, visible) as advance:
         for chunk in range(processes.rank, trials.chunks, processes.count):
             found = trials.run(chunk, advance)
             sums += torch.stack([found.sum(-1), found.square().sum(-1)])

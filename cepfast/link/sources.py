@@ -18,24 +18,26 @@ class Source:
     Attributes:
         name: of the model, or ``"custom"``.
         stored: the caller's array as ``[channels, Nu, Nt]``; ``None`` if channels are drawn.
+        batch: the leading axes that it came with.
     """
 
     def __init__(self, channels: Any, users: int | None, antennas: int | None) -> None:
+        users = None if users is None else whole_number("users", users, 1)
+        antennas = None if antennas is None else whole_number("antennas", antennas, 1)
         self.name = "custom"
         self.stored: Tensor | None = None
+        self.batch: tuple[int, ...] = ()
         self._function: Callable[[int, torch.Generator], Any] = channels
         if isinstance(channels, str):
             self.name = one_of("channel model", channels, MODELS)
-            size = (
-                16 if users is None else whole_number("users", users, 1),
-                64 if antennas is None else whole_number("antennas", antennas, 1),
-            )
+            size = (users or 16, antennas or 64)
             check_size(*size)
             self._function = lambda count, seed: MODELS[channels](count, *size, seed=seed)
         else:
             example = _checked(channels(1, torch.Generator()) if callable(channels) else channels)
-            self.stored = None if callable(channels) else example
-            size = (example.shape[1], example.shape[2])
+            size = (example.shape[-2], example.shape[-1])
+            if not callable(channels):
+                self.stored, self.batch = example.reshape(-1, *size), tuple(example.shape[:-2])
         self.users, self.antennas = size
         if users not in (None, self.users) or antennas not in (None, self.antennas):
             raise ValueError(
@@ -50,6 +52,7 @@ class Source:
         if self.name != "custom":
             return H
         H = _checked(H)
+        H = H.reshape(-1, *H.shape[-2:])
         if H.shape != (count, self.users, self.antennas):
             raise ValueError(
                 f"the channel function was asked for {count} channels and must return shape "
@@ -64,4 +67,4 @@ def _checked(channels: Any) -> Tensor:
     if not H.numel():
         raise ValueError(f"there are no channels in an array of shape {tuple(H.shape)}")
     check_values(tuple(H.shape[:-2]), H=H)
-    return H.reshape(-1, *H.shape[-2:])
+    return H

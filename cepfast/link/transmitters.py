@@ -1,7 +1,6 @@
 """What reaches the users, before noise, when a precoder sends over fading blocks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -9,26 +8,16 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import as_tensor
 from cepfast.precoders.base import Precoder
-from cepfast.precoders.gain import choose_gain
 from cepfast.reference.geometry import energy, multiply
 
-# A number, or the options of choose_gain.
-Gain = float | dict[str, Any]
 
-
-class Fading:
+class Fading(NamedTuple):
     """The channels of some blocks, ``[blocks, 1, Nu, Nt]``, and the transmitter's idea of them."""
 
-    def __init__(self, H: Tensor, estimate: Tensor, gain: Gain, noises: Sequence[float]) -> None:
-        self.H, self.estimate, self.noises, self._gain = H, estimate, noises, gain
-
-    @cached_property
-    def gains(self) -> Sequence[Tensor | float]:
-        """One for each SNR, or a single one for all."""
-        if isinstance(self._gain, float):
-            return [self._gain]
-        noises = torch.tensor(self.noises, dtype=torch.float64).view(-1, 1, 1)
-        return choose_gain(self.estimate, noises, **self._gain).unbind()
+    H: Tensor
+    estimate: Tensor
+    noises: Sequence[float]
+    gains: Callable[[], Sequence[Tensor | float]]  # one for each SNR, or a single one for all
 
 
 class Arrival(NamedTuple):
@@ -44,13 +33,13 @@ def precoding(name: str, precoder: Callable[..., Any], phase_bits: int | None) -
     options = {} if phase_bits is None else {"phase_bits": phase_bits}
 
     def transmit(s: Tensor, fading: Fading) -> Iterator[Arrival]:
-        for index, gain in enumerate(fading.gains):
+        for index, gain in enumerate(fading.gains()):
             if isinstance(precoder, Precoder):
                 x = precoder(s, fading.estimate, gain=gain, **options)
             else:
                 A = fading.estimate / (gain.unsqueeze(-1) if isinstance(gain, Tensor) else gain)
                 x = _from_callable(name, precoder, s, A, options)
-            snrs = range(len(fading.noises)) if len(fading.gains) == 1 else [index]
+            snrs = range(len(fading.noises)) if len(fading.gains()) == 1 else [index]
             yield Arrival(multiply(fading.H, x) / gain, gain, snrs)
 
     return transmit

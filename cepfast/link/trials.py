@@ -4,6 +4,7 @@ A cluster is a channel with all the blocks that are sent over it. Each chunk of 
 own random numbers, so the result does not depend on which process takes it.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,10 +14,11 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import mean_power, pieces
 from cepfast.arguments.diagnosis import warn
+from cepfast.link.gains import Gains
 from cepfast.link.models import complex_normal, stream
 from cepfast.link.modulation import Constellation
 from cepfast.link.sources import Source
-from cepfast.link.transmitters import Fading, Gain, Transmitter
+from cepfast.link.transmitters import Fading, Transmitter
 
 BIT_ERRORS, SYMBOL_ERRORS, RATE, MUI = range(4)
 
@@ -27,7 +29,7 @@ class Trials:
     transmitters: Sequence[Transmitter]
     noises: Sequence[float]
     alphabet: Constellation
-    gain: Gain
+    gains: Gains
     estimation_error: float
     block_length: int
     blocks: int  # at least; every stored channel that is used gets the same number
@@ -58,14 +60,16 @@ class Trials:
         if self.source.stored is None:
             H = self.source.draw(len(numbers), generator)
         else:
-            H = self.source.stored[self._order[numbers % len(self._order)]]
+            numbers = self._order[numbers % len(self._order)]
+            H = self.source.stored[numbers]
         if chunk == 0:
             self._warn_if_inaudible(H)
 
         found = self._zeros(4, len(H))
         for part in pieces(self.visits, max(1, self._most_blocks // len(H))):
             visits = part.stop - part.start
-            fading = self._fading(H.repeat_interleave(visits, 0) if visits > 1 else H, generator)
+            blocks = H.repeat_interleave(visits, 0) if visits > 1 else H
+            fading = self._fading(blocks, numbers.repeat_interleave(visits), generator)
             found += self._send(fading, generator, advance).unflatten(-1, (-1, visits)).sum(-1)
         found[:, :, RATE:] /= self.visits
         return found.cpu()
@@ -82,7 +86,7 @@ class Trials:
                 "transmit power over noise power. Normalise the channels, or raise the SNRs."
             )
 
-    def _fading(self, H: Tensor, generator: torch.Generator) -> Fading:
+    def _fading(self, H: Tensor, numbers: Tensor, generator: torch.Generator) -> Fading:
         H = estimate = H.unsqueeze(1).to(self.device)
         if self.estimation_error:
             error = complex_normal(H.shape, generator, H.dtype).to(self.device)
@@ -90,7 +94,16 @@ class Trials:
                 error *= mean_power(H, (-1,)).sqrt().to(H.real.dtype)
             error *= self.estimation_error**0.5
             estimate = error.add_(H, alpha=(1 - self.estimation_error) ** 0.5)
-        return Fading(H, estimate, self.gain, self.noises)
+
+        @functools.cache
+        def gains() -> Sequence[Tensor | float]:
+            if self.gains.chosen:
+                noises = torch.tensor(self.noises, dtype=torch.float64).view(-1, 1, 1)
+                return self.gains.choose(estimate, noises).unbind()
+            gain = self.gains.given(numbers)
+            return [gain.unsqueeze(1).to(H.real) if isinstance(gain, Tensor) else gain]
+
+        return Fading(H, estimate, self.noises, gains)
 
     def _send(
         self, fading: Fading, generator: torch.Generator, advance: Callable[[int], None]

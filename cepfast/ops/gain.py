@@ -35,7 +35,7 @@ def forward(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array
         gain = _empty(shape, H)
         networks = _ON_CPU if H.is_cpu else networks_on(H.device)
     if 0 not in shape:
-        invalid, _ = launch.run(settings, {**inputs, "networks": networks, "chosen_gain": gain})
+        invalid, *_ = launch.run(settings, {**inputs, "networks": networks, "chosen_gain": gain})
         if invalid:
             launch.raise_fault(inputs, shape)
     return gain

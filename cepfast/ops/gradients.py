@@ -50,7 +50,7 @@ def backward(
 
 
 def mui_and_gradient(
-    s: Tensor, H: Tensor, w_alpha: Tensor, w_beta: Tensor, normalize: bool
+    s: Tensor, H: Tensor, w_alpha: Tensor, w_beta: Tensor, normalize: bool | str
 ) -> Tensor:
     """The gradients of ``w_alpha`` and ``w_beta`` for a batch's summed MUI, then that sum.
 
@@ -60,9 +60,10 @@ def mui_and_gradient(
         return _weight_sums(s, 1, len(w_alpha))[0]
     partition = _partition(len(s), H, False)
     sums = _weight_sums(s, partition.chunks, len(w_alpha))
-    settings = Settings(solver="cepnet", iterations=len(w_alpha), normalize=normalize, scale=1.0)
+    settings = Settings(solver="cepnet", iterations=len(w_alpha), scale=1.0)
+    settings["normalize"], settings["spectral"] = bool(normalize), normalize == "spectral"
     arrays = resolved({"s": s, "H": H, "w_alpha": w_alpha, "w_beta": w_beta, "v_weights": sums})
-    invalid, _ = run(_backward_of(settings, partition), arrays)
+    invalid, *_ = run(_backward_of(settings, partition), arrays)
     return sums.sum(0) + (math.nan if invalid else 0)
 
 

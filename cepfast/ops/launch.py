@@ -17,7 +17,12 @@ from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
 
 from cepfast.arguments.arrays import Array, Arrays, as_tensor, distinct
-from cepfast.arguments.diagnosis import check_values, check_weights, warn_if_out_of_reach
+from cepfast.arguments.diagnosis import (
+    check_values,
+    check_weights,
+    warn_if_diverged,
+    warn_if_out_of_reach,
+)
 from cepfast.arguments.limits import MAX_ANTENNAS, MAX_USERS, UNCHECKED_ENTRIES
 from cepfast.ops.extension import load
 
@@ -30,6 +35,7 @@ class Settings(TypedDict, total=False):
     polish: int  # ADMM's iterations of RMO-CG
     phase_bits: int  # of the grid that sweeps keep to
     normalize: bool  # CEPNet's steps follow the size of A
+    spectral: bool  # and that size is the spectral one
     armijo: bool  # RMO-CG halves its steps, and does not take exact ones
     relaxed: bool  # ADMM projects on the disc
     quiet: bool  # targets that are out of reach are not counted
@@ -85,11 +91,13 @@ def forward(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array
     x = np.empty(shape, s.dtype) if type(s) is ndarray else s.new_empty(*shape)
     if 0 in shape:
         return x
-    invalid, out_of_reach = run(settings, {**inputs, "x": x})
+    invalid, out_of_reach, diverged = run(settings, {**inputs, "x": x})
     if invalid:
         raise_fault(inputs, shape)
     if out_of_reach:
         warn_if_out_of_reach(out_of_reach, math.prod(shape[:-1]))
+    if diverged:
+        warn_if_diverged(diverged, math.prod(shape[:-1]))
     return x
 
 
@@ -101,8 +109,8 @@ def raise_fault(inputs: Arrays, shape: tuple[int, ...]) -> NoReturn:
     raise ValueError("the inputs changed while they were being read; do not write to them")
 
 
-def run(settings: Settings, arrays: Arrays) -> tuple[int, int]:
-    """Run a kernel, and return how many problems were invalid and how many out of reach."""
+def run(settings: Settings, arrays: Arrays) -> tuple[int, int, int]:
+    """Run a kernel, and return how many problems were invalid, out of reach, and diverged."""
     H = arrays["H"]
     if type(H) is ndarray or H.is_cpu:
         return load().run_cpu(settings, arrays, torch.get_num_threads())
@@ -114,4 +122,4 @@ def run(settings: Settings, arrays: Arrays) -> tuple[int, int]:
 
     stream = torch.cuda.current_stream(H.device).cuda_stream
     load().run_cuda(settings, arrays, H.device.index, stream, allocate)
-    return 0, 0
+    return 0, 0, 0

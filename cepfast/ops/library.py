@@ -1,6 +1,6 @@
 """The ops ``cepfast::solve`` and ``cepfast::solve_backward``, and their place in autograd."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, cast
 
 import torch
@@ -57,7 +57,9 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, v_x: Tensor) -> tuple[Tensor | None, ...]:
-        iterations = ctx.settings.get("iterations", 0)
+        if hasattr(ctx, "twin") and (torch.is_grad_enabled() or _is_batched(v_x)):
+            return None, None, *_through_twin(ctx, v_x)
+        iterations = ctx.settings.get("iterations", 0) + ctx.settings.get("polish", 0)
         if iterations * v_x.shape[-1] > MAX_TAPE:
             raise ValueError(
                 f"a backward pass through {iterations:,} iterations and {v_x.shape[-1]} antennas "
@@ -72,6 +74,33 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         raise RuntimeError(f"the native kernels have no forward-mode derivative; {_USE_REFERENCE}")
+
+
+def _is_batched(v_x: Tensor) -> bool:
+    return is_transformed() or torch._C._functorch.is_legacy_batchedtensor(v_x)
+
+
+def _through_twin(ctx: Any, v_x: Tensor) -> list[Tensor | None]:
+    wanted, nested = ctx.needs_input_grad[-len(INPUTS) :], torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views, because one input may have been computed from another.
+        tensors = [None if t is None else t.view_as(t) for t in ctx.saved_tensors]
+        x = ctx.twin(_named(tensors))
+    leaves = [t for t, want in zip(tensors, wanted, strict=True) if want and t is not None]
+    found = iter(torch.autograd.grad(x, leaves, v_x, create_graph=nested, allow_unused=True))
+    return [next(found) if want else None for want in wanted]
+
+
+def offer_twin(x: Tensor, problem: Problem, reference: Callable[[Problem], Tensor]) -> None:
+    """Let the backward pass of ``x`` go through ``reference``, if it is itself differentiated."""
+
+    def twin(tensors: dict[str, Tensor]) -> Tensor:
+        problem.arrays = tensors
+        return reference(problem)
+
+    if hasattr(x.grad_fn, "settings"):
+        x.grad_fn.twin = twin  # type: ignore[union-attr]
+        problem.arrays = {}  # the graph decides how long they live
 
 
 class _SolveBackward(torch.autograd.Function):
@@ -145,3 +174,8 @@ def solve(problem: Problem, settings: Settings) -> Array:
 def is_transformed() -> bool:
     """Whether this runs under ``torch.func``."""
     return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+
+
+def is_exotic() -> bool:
+    """Whether derivatives are taken in a way that the kernels cannot follow."""
+    return is_transformed() or forward_ad._current_level >= 0

@@ -38,18 +38,19 @@ def _rate_claim(claim: str, lead: Floats, where: str) -> Claim:
     return Claim(claim, measured, _verdict(lead.min()))
 
 
-def claims(results: Results) -> Iterator[Claim]:
+def claims(results: Results, net: str) -> Iterator[Claim]:
+    """With the curves named ``net`` standing for CEPNet."""
     rates = {name: curve.rate.value for name, curve in results.by_snr.items()}
-    lead = rates["cepnet"] - rates["rmo_cg"]
+    lead = rates[net] - rates["rmo_cg"]
     yield _rate_claim("CEPNet's rate is above RMO-CG's", lead, "from 0 to 30 dB")
-    lead = (rates["cepnet"] - rates["sequential_gd"])[SNR_DB >= 20]
+    lead = (rates[net] - rates["sequential_gd"])[SNR_DB >= 20]
     yield _rate_claim(
         "CEPNet's rate is above sequential GD's at high SNR", lead, "from 20 to 30 dB"
     )
 
     for name, target, claimed in (("rmo_cg", 0.03, 5.8), ("sequential_gd", 0.01, 4.5)):
         claim = f"CEPNet is {claimed} dB ahead of {LABELS[name]} at BER {target}"
-        own, other = (snr_at(results.by_snr[key].ber.value, target) for key in ("cepnet", name))
+        own, other = (snr_at(results.by_snr[key].ber.value, target) for key in (net, name))
         if own is None:
             yield Claim(claim, "CEPNet does not reach that BER", "no")
         elif other is None:
@@ -58,11 +59,11 @@ def claims(results: Results) -> Iterator[Claim]:
             yield Claim(claim, f"{other - own:+.2f} dB", _verdict(other - own, claimed))
 
     for name, claimed in (("rmo_cg", 0.79 / 0.36), ("sequential_gd", 32.1 / 0.36)):
-        ratio = results.microseconds[name][0] / results.microseconds["cepnet"][0]
+        ratio = results.microseconds[name][0] / results.microseconds[net][0]
         claim = f"CEPNet is {claimed:.2g} times as fast as {LABELS[name]}"
         yield Claim(claim, f"{ratio:.2f} times", _verdict(ratio - 1, claimed - 1))
 
-    noisy = np.array([results.rate_by_epsilon[name].value for name in ("cepnet", *_BASELINES)])
+    noisy = np.array([results.rate_by_epsilon[name].value for name in (net, *_BASELINES)])
     lead = (noisy[0] - noisy[1:].max(0))[EPSILON <= 0.5]
     claim = "CEPNet has the best rate up to an estimation error of 0.5"
     yield _rate_claim(claim, lead, "on the better baseline")
@@ -70,6 +71,6 @@ def claims(results: Results) -> Iterator[Claim]:
     claim = "The methods are alike above an estimation error of 0.5"
     yield Claim(claim, f"within {spread:.3f} bit", "yes" if spread < _ALIKE else "no")
 
-    lead = rates["cepnet_rayleigh"] - np.maximum(*(rates[name] for name in _BASELINES))
+    lead = rates[f"{net}_rayleigh"] - np.maximum(*(rates[name] for name in _BASELINES))
     claim = "CEPNet trained on Rayleigh is still ahead of both baselines"
     yield _rate_claim(claim, lead[SNR_DB >= 20], "on the better one, from 20 to 30 dB")

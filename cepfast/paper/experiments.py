@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cepfast.arguments.diagnosis import expecting_divergence
 from cepfast.link.metrics import Estimate, decibels
 from cepfast.link.models import multipath, symbols
 from cepfast.link.simulation import Curve, simulate
@@ -36,9 +37,12 @@ class Results:
     microseconds: dict[str, tuple[float, float]]  # per vector: in a batch, and alone
 
 
+@expecting_divergence()
 def run_all(nets: dict[str, CEPNet], vectors: int, seed: int, device: torch.device) -> Results:
+    """``nets`` has ``cepnet`` and ``spectral``, and each of those with ``_rayleigh``."""
+    nets = {name: net.to(device) for name, net in nets.items()}
     precoders: Precoders = {
-        "cepnet": nets["multipath"].to(device),
+        **{name: nets[name] for name in ("cepnet", "spectral")},
         **{name: METHODS[name] for name in ("rmo_cg", "sequential_gd", "admm")},
     }
     common: dict[str, Any] = {"vectors": vectors, "seed": seed, "device": device, "progress": False}
@@ -51,8 +55,7 @@ def run_all(nets: dict[str, CEPNet], vectors: int, seed: int, device: torch.devi
     processes = Processes()
     shown = False if processes.rank else None
     with progress_bar("Reproducing", 12 + len(EPSILON), shown) as advance:
-        everything = {**precoders, "admm": admm_and_bound, "rzf": "rzf"}
-        everything["cepnet_rayleigh"] = nets["rayleigh"].to(device)
+        everything = {**precoders, "admm": admm_and_bound, "rzf": "rzf", **nets}
         by_snr = simulate(everything, snr_db=SNR_DB, **common).curves
         advance(8)
         by_snr["admm_gain"] = simulate("admm", snr_db=SNR_DB, gain="auto", **common)["admm"]
@@ -69,7 +72,7 @@ def run_all(nets: dict[str, CEPNet], vectors: int, seed: int, device: torch.devi
         name: Estimate(*np.hstack([list(vars(point[name].rate).values()) for point in sweep]))
         for name in sweep[0].curves
     }
-    mui = {name: by_snr[name].mui.value[0] for name in ("cepnet_rayleigh", *precoders)}
+    mui = {name: by_snr[name].mui.value[0] for name in (*nets, *precoders)}
     mui["bound"] = float(processes.total(torch.tensor(sum(bounds)).double())) / vectors
     mui_db = {name: decibels(value) for name, value in mui.items()}
     return Results(vectors, by_snr, rate_by_epsilon, mui_db, microseconds)

@@ -17,8 +17,10 @@ class ADMM(Precoder):
         iterations: ADMM iterations, which do the work on hard channels.
         polish: RMO-CG iterations, which do it on easy ones.
 
-    Gradients go through the PyTorch reference.
+    Gradients are native, and hold the steps of the polish constant.
     """
+
+    _native_backward = _falls_back = True
 
     def __init__(self, iterations: int = 12, polish: int = 8) -> None:
         super().__init__()

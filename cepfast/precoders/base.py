@@ -22,6 +22,7 @@ class Precoder(torch.nn.Module):
     """A subclass names its kernel in ``_settings``, and gives its twin in ``_reference``."""
 
     _native_backward: ClassVar[bool] = False  # there is a kernel "<name>_backward" too
+    _falls_back: ClassVar[bool] = False  # to its reference, for derivatives that kernel lacks
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("cepfast."):
@@ -63,10 +64,19 @@ class Precoder(torch.nn.Module):
         return problem.returned(x)
 
     def _solve(self, problem: Problem, backend: str, native: bool, differentiate: bool) -> Array:
-        if native and (not differentiate or self._native_backward):
+        if native and not differentiate:
             return library.solve(problem, self._settings(problem))
+        falls_back = self._falls_back and backend == "auto"
+        if native and self._native_backward and not (falls_back and library.is_exotic()):
+            x = library.solve(problem, self._settings(problem))
+            if falls_back and not torch.compiler.is_compiling():
+                library.offer_twin(x, problem, self._by_reference)
+            return x
         if backend == "native":
             raise routing.no_native_backward(type(self).__name__)
+        return self._by_reference(problem)
+
+    def _by_reference(self, problem: Problem) -> Tensor:
         task = scaling.scaled(problem)
         return scaling.finished(problem, task, self._reference(task, problem))
 
@@ -79,8 +89,11 @@ class Precoder(torch.nn.Module):
     def _reference(self, task: scaling.Scaled, problem: Problem) -> Tensor:
         raise NotImplementedError
 
+    def _format_version(self) -> int:
+        return 1
+
     def __getstate__(self) -> dict[str, Any]:
-        return pickles.stamped(super().__getstate__())
+        return pickles.stamped(super().__getstate__(), self._format_version())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(pickles.opened(state, "precoder"))

@@ -6,13 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cepfast.arguments.diagnosis import can_inspect, check_weights, warn
-from cepfast.arguments.limits import MAX_UNITS, whole_number
+from cepfast.arguments.diagnosis import can_inspect, check_weights, warn, warn_if_diverged
+from cepfast.arguments.limits import MAX_UNITS, Normalize, normalize_option, whole_number
 from cepfast.arguments.problem import Problem
 from cepfast.files import weights as weight_files
+from cepfast.files.weights import state_dicts
+from cepfast.files.weights.record import version_for
 from cepfast.ops.launch import Settings
 from cepfast.precoders.base import Precoder
-from cepfast.reference.conjugate_gradient import cepnet, normalizing_scale
+from cepfast.reference.conjugate_gradient import cepnet, normalizing_scale, spectral_scale
 from cepfast.reference.scaling import Scaled
 
 FIRST_STEPS = (0.003, 0.02)  # the range of a new network's w_alpha, from the paper
@@ -26,8 +28,10 @@ class CEPNet(Precoder):
 
     Args:
         units: the number of unfolded iterations.
-        normalize: scale each problem's steps by ``64 Nu / |A|_F^2``, which keeps the weights
-            usable at other sizes and gains. ``False`` is the paper's network.
+        normalize: ``True`` scales each problem's steps by ``64 Nu / |A|_F^2``, which keeps the
+            weights usable at other sizes and gains. ``"spectral"`` scales them by
+            ``300 / |(A A^H)^2|_F^(1/2)``, which keeps them usable on other kinds of channel too.
+            ``False`` is the paper's network.
 
     Attributes:
         trained_for: ``{"users": ..., "antennas": ..., "channel": ...}``, or ``None`` if unknown.
@@ -35,12 +39,10 @@ class CEPNet(Precoder):
 
     _native_backward = True
 
-    def __init__(self, units: int = 20, normalize: bool = True) -> None:
+    def __init__(self, units: int = 20, normalize: Normalize = True) -> None:
         super().__init__()
         units = whole_number("units", units, 1, MAX_UNITS)
-        if normalize not in (True, False):
-            raise TypeError(f"normalize must be True or False, not {normalize!r}")
-        self.normalize = bool(normalize)
+        self.normalize = normalize_option(normalize)
         self.trained_for: dict[str, Any] | None = None
         self.w_alpha = torch.nn.Parameter(torch.empty(units).uniform_(*FIRST_STEPS))
         self.w_beta = torch.nn.Parameter(torch.ones(units))
@@ -50,7 +52,7 @@ class CEPNet(Precoder):
         return self.w_alpha.shape[0]
 
     def extra_repr(self) -> str:
-        return f"units={self.units}, normalize={self.normalize}"
+        return f"units={self.units}, normalize={self.normalize!r}"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, atomically, to a ``.json`` or ``.csv`` file."""
@@ -65,12 +67,12 @@ class CEPNet(Precoder):
         weight_files.write(path, record)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], *, normalize: bool | None = None) -> "CEPNet":
-        """Read a trainable network from a ``.json`` or ``.csv`` file.
+    def load(cls, path: str | os.PathLike[str], *, normalize: Normalize | None = None) -> "CEPNet":
+        """Read a trainable network from a ``.json`` or ``.csv`` file, or a checkpoint's best.
 
         ``normalize`` is needed only for a CSV that holds the weights and nothing else.
         """
-        record = weight_files.read(path, normalize)
+        record = weight_files.read(path, None if normalize is None else normalize_option(normalize))
         with torch.random.fork_rng(devices=[]):  # loading leaves the caller's random numbers alone
             net = cls(len(record.w_alpha), record.normalize)
         dtype = torch.float64 if record.bits == 64 else torch.float32
@@ -80,9 +82,11 @@ class CEPNet(Precoder):
         return net
 
     @classmethod
-    def pretrained(cls, name: str = "multipath") -> "CEPNet":
+    def pretrained(cls, name: str = "multipath", *, normalize: Normalize = True) -> "CEPNet":
         """Frozen weights for 16 users and 64 antennas: ``"multipath"`` or ``"rayleigh"``."""
-        return cls.load(weight_files.shipped(name)).requires_grad_(False)
+        return cls.load(weight_files.shipped(name, normalize_option(normalize))).requires_grad_(
+            False
+        )
 
     @classmethod
     def _by_name(cls) -> "CEPNet":
@@ -96,51 +100,66 @@ class CEPNet(Precoder):
         return {"w_alpha": w_alpha, "w_beta": w_beta}
 
     def _settings(self, problem: Problem) -> Settings:
-        _warn_if_far(self.trained_for, problem)
+        self._warn_if_far(problem)
         units = problem.arrays["w_alpha"].numel()
-        return {"solver": "cepnet", "iterations": units, "normalize": self.normalize}
+        return {
+            "solver": "cepnet",
+            "iterations": units,
+            "normalize": bool(self.normalize),
+            "spectral": self.normalize == "spectral",
+        }
 
     def _reference(self, task: Scaled, problem: Problem) -> Tensor:
-        _warn_if_far(self.trained_for, problem)
+        self._warn_if_far(problem)
         w_alpha, w_beta = problem.arrays["w_alpha"], problem.arrays["w_beta"]
         if can_inspect(w_alpha):
             check_weights(w_alpha, w_beta)
-        scale = normalizing_scale(task.A) if self.normalize else task.unit_step
+        scaling = spectral_scale if self.normalize == "spectral" else normalizing_scale
+        scale = scaling(task.A) if self.normalize else task.unit_step
         # The last w_beta reaches nothing, but a lone one still gets its gradient of zero.
-        return cepnet(task.A, task.s, task.start(), w_alpha + 0 * w_beta, w_beta, scale)
+        x, diverged = cepnet(task.A, task.s, task.start(), w_alpha + 0 * w_beta, w_beta, scale)
+        if can_inspect(diverged):
+            warn_if_diverged(int(diverged.sum()), diverged.numel())
+        return x
 
-    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        """The two weight vectors. What gives them their meaning travels in the metadata."""
-        state = super().state_dict(*args, **kwargs)
-        prefix = args[1] if len(args) > 1 else kwargs.get("prefix", "")
-        if hasattr(state, "_metadata"):
-            state._metadata[prefix[:-1]].update(
-                normalize=self.normalize, trained_for=self.trained_for
+    def _warn_if_far(self, problem: Problem) -> None:
+        if not self.trained_for:
+            return
+        users, antennas = problem.arrays["s"].shape[-1], problem.shape[-1]
+        old_users, old_antennas = self.trained_for["users"], self.trained_for["antennas"]
+        far = 4 if self.normalize == "spectral" else 2
+        near = old_users < far * users and users < far * old_users
+        near = near and old_antennas < far * antennas and antennas < far * old_antennas
+        if not (near or torch.compiler.is_compiling()):
+            warn(
+                f"these CEPNet weights were trained for {old_users} users and {old_antennas} "
+                f"antennas and may do poorly with {users} and {antennas}. Retrain them with "
+                f"cepfast.train(users={users}, antennas={antennas}), adding start=net for a warm "
+                'start from these, or use method="admm".'
             )
-        return state
+
+    def _format_version(self) -> int:
+        return version_for(self.normalize)
+
+    def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        state_dicts.add_meaning(state, prefix, self.normalize, self.trained_for)
 
     def _load_from_state_dict(
         self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
-        if metadata.get("normalize", self.normalize) != self.normalize:
+        meaning = state_dicts.take_meaning(state, prefix, metadata)
+        if meaning and meaning.normalize != self.normalize:
             raise ValueError(
-                f"these weights are for CEPNet(normalize={metadata['normalize']}); "
+                f"these weights are for CEPNet(normalize={meaning.normalize!r}); "
                 "build the network that way to load them"
             )
-        super()._load_from_state_dict(state, prefix, metadata, *rest)
         if prefix + "w_alpha" in state:
-            self.trained_for = metadata.get("trained_for")
-
-
-def _warn_if_far(trained_for: dict[str, Any] | None, problem: Problem) -> None:
-    if not trained_for:
-        return
-    users, antennas = problem.arrays["s"].shape[-1], problem.shape[-1]
-    old_users, old_antennas = trained_for["users"], trained_for["antennas"]
-    near = old_users < 2 * users < 4 * old_users and old_antennas < 2 * antennas < 4 * old_antennas
-    if not (near or torch.compiler.is_compiling()):
-        warn(
-            f"these CEPNet weights were trained for {old_users} users and {old_antennas} antennas "
-            f"and may do poorly with {users} and {antennas}. Retrain them with "
-            f'cepfast.train(users={users}, antennas={antennas}), or use method="admm".'
-        )
+            if not meaning:
+                warn(
+                    "this state dict does not say how its steps are scaled, so they are taken to "
+                    f"be for normalize={self.normalize!r}. If they are not, results will be far "
+                    "worse. Load a whole net.state_dict(), or use net.save and CEPNet.load."
+                )
+            self.trained_for = meaning.trained_for if meaning else None
+        super()._load_from_state_dict(state, prefix, metadata, *rest)

@@ -43,7 +43,9 @@ class CrossEntropy(Precoder):
         self.smoothing = real_number("smoothing", smoothing)
         self.seed = whole_number("seed", seed, 0, 2**63 - 1)
         if not (0 < self.elite <= 1 and 0 < self.smoothing <= 1):
-            raise ValueError(f"elite and smoothing must be in (0, 1], not {elite} and {smoothing}")
+            raise ValueError(
+                f"elite and smoothing must be in (0, 1], not {self.elite} and {self.smoothing}"
+            )
 
     def extra_repr(self) -> str:
         names = ("iterations", "samples", "elite", "smoothing", "seed")

@@ -50,8 +50,8 @@ def choose_gain(
         ``[..., 1]``, or ``[..., Nu]`` with ``per_user``, to pass to ``precode`` as ``gain``. It is
         expanded along the axes that ``H`` is.
     """
-    known = conditions(modulation, phase_bits, estimation_error)
-    settings: Any = {"solver": "gain", "scale": 1.0, "per_user": bool(per_user), **known}
+    known, per_user = conditions(modulation, phase_bits, estimation_error), bool(per_user)
+    settings: Any = {"solver": "gain", "scale": 1.0, "per_user": per_user, **known}
     settings["power"] = positive_number("power", power)
     if type(noise_power) is float:
         settings["noise"] = positive_number("noise_power", noise_power)

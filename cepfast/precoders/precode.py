@@ -67,7 +67,12 @@ def precode(
     # Our own precoders have no hooks, and a module's call would spend 2 µs to find that out.
     named = METHODS.get(method) if type(method) is str else None
     precoder = precoder_for(method) if named is None else named.forward
-    if method == "cepnet" and getattr(H, "is_cuda", False) and not torch.compiler.is_compiling():
+    if (
+        named is not None
+        and method == "cepnet"
+        and getattr(H, "is_cuda", False)
+        and not torch.compiler.is_compiling()
+    ):
         # Copying the weights to the GPU in every call would wait for it, and spoil a CUDA graph.
         if H.device not in _cepnet_on:
             with torch.inference_mode(False):

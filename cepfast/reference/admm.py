@@ -4,7 +4,16 @@ import torch
 from torch import Tensor
 
 from cepfast.reference.conjugate_gradient import rmo_cg
-from cepfast.reference.geometry import adjoint, cost, energy, inner, matched_filter, multiply, unit
+from cepfast.reference.geometry import (
+    adjoint,
+    cost,
+    energy,
+    inner,
+    matched_filter,
+    multiply,
+    ratio,
+    unit,
+)
 
 
 def into_disc(z: Tensor) -> Tensor:
@@ -75,7 +84,12 @@ def polish(
     """
     if not iterations:
         return z
-    x = rmo_cg(A, s, z, iterations // 2, None, lambda r: torch.where(easy, multiply(G, r), r))
+
+    def metric(r: Tensor) -> Tensor:
+        return torch.where(easy, multiply(G, r), r)
+
+    size = torch.where(easy, ratio(A.shape[-2], energy(A.detach())), 1)
+    x = rmo_cg(A, s, z, iterations // 2, None, metric, size)
     x = rmo_cg(A, s, x, (iterations + 1) // 2, None)
     least, power = cost(A, s, x), inner(s, s)
     far = 16 * least > power

@@ -9,6 +9,7 @@ from cepfast.reference.geometry import adjoint, energy, inner, multiply, project
 
 ARMIJO_SLOPE = 1e-4
 ROW_ENERGY = 64  # of the paper's channels, for which `normalize` changes nothing
+SPECTRAL_SIZE = 300  # of those channels too, roughly
 
 
 # W r, for the cost r^H W r.
@@ -44,21 +45,32 @@ def settled(noise: Tensor, g: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
 
 def cepnet(
     A: Tensor, s: Tensor, x: Tensor, w_alpha: Tensor, w_beta: Tensor, scale: Tensor
-) -> Tensor:
-    """A unit for each weight, with the steps ``scale * w_alpha``."""
+) -> tuple[Tensor, Tensor]:
+    """A unit for each weight, with the steps ``scale * w_alpha``; and where they have diverged."""
     g = gradient(A, s, x)
     d, noise = -g, rounding_noise(A.detach(), s.detach())
+    last = least = inner(g.detach(), g.detach())
     for k in range(len(w_alpha)):
         if k:
             g, g_old = gradient(A, s, x), g
             d = -g + w_beta[k - 1] * polak_ribiere(x, g, g_old) * project(x, d)
             g, d = settled(noise, g, d)
+            last = inner(g.detach(), g.detach()).nan_to_num(torch.inf, torch.inf)
+            least = torch.minimum(last, least)
         x = unit(x + scale * w_alpha[k] * d)
-    return x
+    harmless = 8e-4 * energy(A) / A.shape[-2] * inner(s, s)
+    return x, (last > 2 * least) & (last > harmless)
 
 
 def normalizing_scale(A: Tensor) -> Tensor:
     return ratio(ROW_ENERGY * A.shape[-2], energy(A))
+
+
+def spectral_scale(A: Tensor) -> Tensor:
+    """Over a smooth bound on the largest eigenvalue of ``A A^H``, which sets a safe step."""
+    gram = A @ A.mH
+    fourth = energy(gram @ gram)
+    return torch.where(fourth > 0, SPECTRAL_SIZE * torch.where(fourth > 0, fourth, 1) ** -0.25, 0)
 
 
 def rmo_cg(
@@ -68,10 +80,14 @@ def rmo_cg(
     iterations: int,
     first_step: Tensor | None,
     metric: Metric = euclidean,
+    size: Tensor | float = 1,
 ) -> Tensor:
-    """Armijo steps that halve from ``first_step``, or exact steps without one."""
+    """Armijo steps that halve from ``first_step``, or exact steps without one.
+
+    ``size`` is roughly that of ``metric``.
+    """
     g = gradient(A, s, x, metric)
-    d, noise = -g, rounding_noise(A.detach(), s.detach())
+    d, noise = -g, size**2 * rounding_noise(A.detach(), s.detach())
     for k in range(iterations):
         if k:
             g, g_old = gradient(A, s, x, metric), g

@@ -1,18 +1,17 @@
-"""A training run between two epochs, and its file. Random numbers follow from seed and epoch."""
+"""A training run between two epochs. Random numbers follow from seed and epoch."""
 
-import hashlib
-import json
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cepfast.files import atomic, documents
+from cepfast.arguments.limits import shown
+from cepfast.files import atomic, checkpoints, documents
+from cepfast.files.weights.record import version_for
 from cepfast.precoders.cepnet import CEPNet
 from cepfast.training.optimizers import Adam, Evolution
 
-FORMAT_VERSION = 1
 _HISTORY = ("training_db", "validation_db", "skipped_steps")
 
 
@@ -46,22 +45,16 @@ class Run:
             "best_db": self.best_db,
             "history": self.history,
         }
-        content = {"sha256": _digest(state), "state": state}
-        documents.write_json(path, documents.document("checkpoint", FORMAT_VERSION, content), None)
+        checkpoints.write(path, state, version_for(self.optimizer.net.normalize))
 
     def restore(self, path: atomic.FilePath) -> None:
-        content = documents.read_document(path, "checkpoint", FORMAT_VERSION)
-        state: Any = content.get("state")
-        if content.get("sha256") != _digest(state):
-            raise ValueError(
-                f"{path} is damaged or was edited: its checksum does not match. Restore a copy, "
-                "or name a new checkpoint to start again"
-            )
+        state = checkpoints.state_of(path, documents.read_json(path))
         for name, value in self.settings.items():
-            if state["settings"][name] != value:
+            if (stored := state["settings"].get(name)) != value:
                 raise ValueError(
-                    f"{path} is from a run with {name}={state['settings'][name]!r:.70}, not "
-                    f"{value!r:.70}. Repeat that run's settings, or name a new checkpoint"
+                    f"{path} is from a run with {name}={shown(stored)}, not "
+                    f"{'this one' if shown(stored) == shown(value) else shown(value)}. Repeat that "
+                    "run's settings, or name a new checkpoint"
                 )
 
         def tensor(values: Any) -> Tensor:
@@ -72,7 +65,3 @@ class Run:
             self.optimizer.restore({key: tensor(v) for key, v in state["optimizer"].items()})
         self.best_weights, self.best_db = tensor(state["best_weights"]), state["best_db"]
         self.history = state["history"]
-
-
-def _digest(state: Any) -> str:
-    return hashlib.sha256(json.dumps(state, sort_keys=True).encode()).hexdigest()

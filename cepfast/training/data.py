@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import pieces
 from cepfast.arguments.limits import check_memory
+from cepfast.link.gains import Gains
 from cepfast.link.models import stream, symbols
 from cepfast.link.sources import Source
 from cepfast.runs.processes import Processes
@@ -56,7 +57,8 @@ def datasets(
     source: Source,
     sizes: tuple[int, int],
     modulation: str,
-    gain: float,
+    gains: Gains,
+    noise_power: float | None,
     seed: int,
     device: torch.device,
 ) -> tuple[Samples, Samples]:
@@ -68,16 +70,25 @@ def datasets(
     )
     if source.stored is None:
         channels = [source.draw(size, stream(seed, 0, i)) for i, size in enumerate(sizes)]
+        numbers = [torch.arange(size) for size in sizes]
     else:
         # A fifth of the channels is held out, unless there is only one.
         order = torch.randperm(len(source.stored), generator=stream(seed, 0))
         held = max(1, len(order) // 5)
         parts = (order[held:] if len(order) > 1 else order, order[:held])
-        channels = [source.stored[part[:size]] for part, size in zip(parts, sizes, strict=True)]
+        numbers = [part[:size] for part, size in zip(parts, sizes, strict=True)]
+        channels = [source.stored[part] for part in numbers]
+
+    def divided(H: Tensor, numbers: Tensor) -> Tensor:
+        gain = gains.choose(H, noise_power) if gains.chosen else gains.given(numbers)
+        if isinstance(gain, Tensor):
+            return H / gain.to(H.real.dtype).unsqueeze(-1)
+        return H if gain == 1 else H / gain
+
     training, validation = (
         Samples(
             symbols(size, source.users, modulation=modulation, seed=stream(seed, 1, i)),
-            (H if gain == 1 else H / gain).to(torch.complex64),
+            divided(H, numbers[i]).to(torch.complex64),
             device,
         )
         for i, (size, H) in enumerate(zip(sizes, channels, strict=True))
@@ -90,4 +101,8 @@ def fingerprint(source: Source, seed: int) -> str:
     if source.name != "custom":
         return source.name
     H = source.draw(4, stream(seed, 0)) if source.stored is None else source.stored
-    return hashlib.sha256(H.resolve_conj().contiguous().numpy().data).hexdigest()
+    return digest(H)
+
+
+def digest(values: Tensor) -> str:
+    return hashlib.sha256(values.resolve_conj().contiguous().numpy().data).hexdigest()

@@ -8,8 +8,17 @@ from typing import Any, NamedTuple
 
 import torch
 
-from cepfast.arguments.limits import one_of, positive_number, whole_number
+from cepfast.arguments.diagnosis import expecting_divergence
+from cepfast.arguments.limits import (
+    Normalize,
+    noise_option,
+    normalize_option,
+    one_of,
+    positive_number,
+    whole_number,
+)
 from cepfast.files import atomic, pickles
+from cepfast.link.gains import Gains
 from cepfast.link.metrics import decibels
 from cepfast.link.models import stream
 from cepfast.link.modulation import constellation
@@ -20,7 +29,7 @@ from cepfast.precoders.mui import mui
 from cepfast.runs.processes import Processes
 from cepfast.runs.progress import progress_bar
 from cepfast.training.checkpoint import Run, set_weights, weights_of
-from cepfast.training.data import Samples, datasets, fingerprint
+from cepfast.training.data import Samples, datasets, digest, fingerprint
 from cepfast.training.optimizers import Adam, Evolution
 
 
@@ -62,9 +71,12 @@ def train(
     users: int | None = None,
     antennas: int | None = None,
     modulation: str = "16qam",
-    gain: float = 1.0,
+    gain: Any = 1.0,
+    noise_power: float | None = None,
+    snr_db: float | None = None,
     recipe: str = "default",
     units: int | None = None,
+    normalize: Normalize | None = None,
     start: CEPNet | None = None,
     epochs: int | None = None,
     batch_size: int | None = None,
@@ -85,10 +97,14 @@ def train(
             is held out for validation, or a function ``(count, generator) -> H``.
         users, antennas: for a named model; 16 and 64 by default.
         modulation: of the training symbols.
-        gain: as in ``precode``; one number.
+        gain: a number; ``"auto"`` or ``"per_user"``, for ``choose_gain``; or, with an array of
+            channels, an array such as ``choose_gain`` gives for it.
+        noise_power, snr_db: one of them, at unit transmit power, to choose gains for. The gain
+            is then ``"auto"`` unless it is ``"per_user"``.
         recipe: ``"default"`` is CMA-ES on a normalised network. ``"paper"`` is Adam on the
             paper's network, with the paper's settings.
         units: of a new network; 20 by default.
+        normalize: of a new network, in place of the recipe's; see ``CEPNet``.
         start: a network to continue from. It is left as it is.
         epochs, batch_size, training_size, validation_size: in place of the recipe's.
         learning_rate: in place of Adam's 2e-4, for the paper's recipe.
@@ -106,14 +122,15 @@ def train(
     if learning_rate is not None and not paper:
         raise ValueError('the default recipe has no learning_rate; leave it out or use "paper"')
     rate = _PAPER_LEARNING_RATE if learning_rate is None else learning_rate
-    rate, gain = positive_number("learning_rate", rate), positive_number("gain", gain)
+    rate, noise_power = positive_number("learning_rate", rate), noise_option(noise_power, snr_db)
     seed, modulation = whole_number("seed", seed, 0), constellation(modulation).name
     source, processes = Source(channels, users, antennas), Processes()
+    gains = _gains(gain, noise_power, source, modulation)
     routing.has_kernels("native", torch.empty(0, device=device))
     if checkpoint is not None:
         atomic.check_writable(checkpoint)
 
-    net = _first_network(start, units, paper, seed).to(device)
+    net = _first_network(start, units, normalize, paper, seed).to(device)
     net.trained_for = {"users": source.users, "antennas": source.antennas, "channel": source.name}
     settings = {
         "recipe": recipe,
@@ -122,7 +139,8 @@ def train(
         "users": source.users,
         "antennas": source.antennas,
         "modulation": modulation,
-        "gain": gain,
+        "gain": gains.name if gains.table is None else digest(gains.table),
+        **({} if noise_power is None else {"noise_power": noise_power}),
         "learning_rate": rate,
         **{key: value for key, value in schedule._asdict().items() if key != "epochs"},
         "units": net.units,
@@ -140,9 +158,13 @@ def train(
         )
 
     sizes = (schedule.training_size, schedule.validation_size)
-    data = datasets(source, sizes, modulation, gain, seed, torch.device(device))
+    data = datasets(source, sizes, modulation, gains, noise_power, seed, torch.device(device))
     shown = progress if processes.rank == 0 else False
-    with torch.no_grad(), progress_bar("Training", schedule.epochs, shown, run.epochs) as advance:
+    with (
+        torch.no_grad(),
+        expecting_divergence(),
+        progress_bar("Training", schedule.epochs, shown, run.epochs) as advance,
+    ):
         if not run.epochs:
             run.best_db = _validate(net, data[1], processes)
         while run.epochs < schedule.epochs:
@@ -156,15 +178,32 @@ def train(
     return Training(net.cpu(), run.best_db, run.history)
 
 
-def _first_network(start: CEPNet | None, units: int | None, paper: bool, seed: int) -> CEPNet:
+def _gains(gain: Any, noise_power: float | None, source: Source, modulation: str) -> Gains:
+    gains = Gains(gain, source, modulation=modulation)
+    if noise_power is not None and gains.name == 1:
+        return Gains("auto", source, modulation=modulation)
+    if gains.chosen and noise_power is None:
+        raise ValueError(f"gain={gains.name!r} needs the noise; pass noise_power or snr_db")
+    if not gains.chosen and noise_power is not None:
+        raise ValueError("the noise is for choosing gains; leave out either it or the gain")
+    return gains
+
+
+def _first_network(
+    start: CEPNet | None, units: int | None, normalize: Normalize | None, paper: bool, seed: int
+) -> CEPNet:
     if start is not None:
         if not isinstance(start, CEPNet):
             raise TypeError(f"start must be a CEPNet, not {type(start).__name__}; see CEPNet.load")
-        if units not in (None, start.units):
+        if units is not None and whole_number("units", units, 1) != start.units:
             raise ValueError(f"start has {start.units} units and units={units}; leave units out")
+        if normalize is not None and normalize_option(normalize) != start.normalize:
+            raise ValueError(f"start is for normalize={start.normalize!r}; leave normalize out")
         return copy.deepcopy(start).float().requires_grad_()
     with torch.random.fork_rng(devices=[]):  # the caller's random numbers are left alone
-        net = CEPNet(20 if units is None else units, normalize=not paper).float()
+        net = CEPNet(
+            20 if units is None else units, not paper if normalize is None else normalize
+        ).float()
     if paper:
         net.w_alpha.detach().uniform_(*FIRST_STEPS, generator=stream(seed, 3))
     else:

@@ -68,7 +68,7 @@ void select(const std::string& instruction_set) {
 
 Status run(Job& job, int threads, Watch& watch) {
   if (!(job.wide ? weights_are_finite<double>(job) : weights_are_finite<float>(job))) {
-    return {job.problems, 0};
+    return {job.problems, 0, 0};
   }
   const Kernels& kernels = *selected.load();
   threads = cut_for_threads(job, threads);
@@ -84,7 +84,7 @@ Status run(Job& job, int threads, Watch& watch) {
 
   alignas(64) int64_t next_chunk = 0;
   if (threads == 1) return kernels.work(job, static_cast<char*>(scratch), &next_chunk, watch);
-  std::atomic<int64_t> invalid{0}, out_of_reach{0};
+  std::atomic<int64_t> invalid{0}, out_of_reach{0}, diverged{0};
   int busy = 0;
   in_parallel(threads, [&](int thread) {
     __atomic_add_fetch(&busy, 1, __ATOMIC_SEQ_CST);
@@ -92,10 +92,11 @@ Status run(Job& job, int threads, Watch& watch) {
         kernels.work(job, static_cast<char*>(scratch) + thread * bytes, &next_chunk, watch);
     invalid += own.invalid;
     out_of_reach += own.out_of_reach;
+    diverged += own.diverged;
     __atomic_sub_fetch(&busy, 1, __ATOMIC_SEQ_CST);
     if (thread == 0) watch.wait_for(busy);
   });
-  return {invalid, out_of_reach};
+  return {invalid, out_of_reach, diverged};
 }
 
 double peak_flops() {

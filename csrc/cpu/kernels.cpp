@@ -70,7 +70,8 @@ class Worker {
       }
     }
     const Status &a = solo_.team.status, &b = shared_.team.status, &c = lanes_.team.status;
-    return {a.invalid + b.invalid + c.invalid, a.out_of_reach + b.out_of_reach + c.out_of_reach};
+    return {a.invalid + b.invalid + c.invalid, a.out_of_reach + b.out_of_reach + c.out_of_reach,
+            a.diverged + b.diverged + c.diverged};
   }
 
  private:
@@ -84,7 +85,7 @@ class Worker {
   // Whether a problem per lane keeps its vectors in L2, or its tape in L3.
   static bool state_fits(const Job& job) {
     const int64_t bytes = int64_t{8} * job.antennas * sizeof(V);
-    return Kind::tapes ? bytes * job.iterations <= 2 << 20 : bytes <= 256 << 10;
+    return Kind::tapes ? bytes * (job.iterations + job.polish) <= 2 << 20 : bytes <= 256 << 10;
   }
 
   // Products need a channel per lane to stay in L1. A sweep is slow enough for L2 to feed it.

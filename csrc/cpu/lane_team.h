@@ -34,6 +34,7 @@ class LaneTeam : public TeamBase<V> {
   void adopt(const SoloTeam<V, Stored>& solo) {
     this->energy = solo.energy;
     this->sigma = solo.sigma;
+    this->inverse_size = solo.inverse_size;
     const int users = job.users;
     for (int n = 0; n < job.antennas; ++n) {
       for (int u = 0; u < users; ++u) {

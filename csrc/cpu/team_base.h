@@ -17,7 +17,7 @@ class TeamBase {
   static constexpr bool reports = true;
 
   const Job& job;
-  V energy{}, sigma{};
+  V energy{}, sigma{}, inverse_size{};
   Status status{};
   Chunk chunk{};
   int64_t problem = 0;  // the first, if there are several
@@ -59,6 +59,10 @@ class TeamBase {
 
   CEPFAST_INLINE void report_out_of_reach(V shortfall) {
     for (int i = 0; i < problems; ++i) status.out_of_reach += shortfall[i] > 0;
+  }
+
+  CEPFAST_INLINE void report_diverged(V excess) {
+    for (int i = 0; i < problems; ++i) status.diverged += excess[i] > 0;
   }
 
  protected:

@@ -28,7 +28,7 @@ class TeamBase {
   static constexpr bool differentiates_channel = true;
 
   const Job& job;
-  T energy = 0, sigma = 0;
+  T energy = 0, sigma = 0, inverse_size = 0;
   Chunk chunk{};
   int64_t problem = 0;
 

@@ -41,7 +41,7 @@ py::tuple run_cpu(const py::dict& settings, const py::dict& arrays, int threads)
     status = cpu::run(job, threads, watch);
   }
   if (PyErr_Occurred()) throw py::error_already_set();
-  return py::make_tuple(status.invalid, status.out_of_reach);
+  return py::make_tuple(status.invalid, status.out_of_reach, status.diverged);
 }
 
 void sum_paths(uintptr_t paths, uintptr_t rows, int64_t count_paths, int64_t count_rows,

@@ -8,6 +8,7 @@ namespace cepfast::CEPFAST_TARGET {
 template <class Team>
 struct Admm {
   using Real = typename Team::Real;
+  using Mask = decltype(Real{} < Real{});
 
   ConjugateGradient<Team, false> polish;
   Complexes<Team, kAntennas> v;  // z - u
@@ -25,7 +26,7 @@ struct Admm {
     team.gram();
     for (int k = 0; k < users; ++k) {
       const Real row = team.get(G[k], k).re;
-      const Real floor = splat<Real>(kFloor * (users + 8)) * row;
+      const Real floor = floor_per_energy(team) * row;
       team.set(G[k], k, Complex<Real>{row + greater(lambda, floor), Real{}});
     }
     for (int k = 0; k < users; ++k) {
@@ -44,38 +45,54 @@ struct Admm {
   }
 
   CEPFAST_INLINE void solve(Team& team) {
+    NoTape tape;
+    run(team, tape);
+    polish.problem.store(team, !team.job.relaxed);
+  }
+
+  // The turns that a run took.
+  struct Course {
+    Mask easy;      // the first half of the polish was whitened
+    Real fallback;  // the result is the polish's (0), the point before it (1) or the start (2)
+  };
+
+  // On the tape, the start is unit 0, and the iterations and the polish follow.
+  template <class Tape>
+  CEPFAST_INLINE Course run(Team& team, Tape& tape) {
     const Job& job = team.job;
     Problem<Team>& problem = polish.problem;
-    auto& z = problem.x;
+    auto &z = problem.x, &y = problem.y;
     problem.load(team);
+    tape.go_to(0);
     if (!has(job, kStart)) {
       team.multiply_square(problem.s, whitened);
-      team.adjoint(whitened, problem.y);
+      team.adjoint(whitened, y);
+      tape.residual(team, 0, whitened);
+      team.for_antennas([&](int n) { tape.gradient(0, n, y[n], y[n], Real{}); });
     }
     problem.start_from_y(team);
     if (!job.relaxed && job.iterations && !has(job, kStart)) stagger(team);
-    const Real eta = iterate(team);
+    tape.go_to(1);
+    const Mask easy = iterate(team, tape) < splat<Real>(job.iterations ? 0.5 : 0);
+    if (!job.polish) return {easy, Real{}};
 
-    if (job.polish) {
-      NoTape tape;
-      team.for_antennas([&](int n) { v[n] = z[n]; });
-      CEPFAST_NO_UNROLL
-      for (int half = 0; half < 2; ++half) {
-        const Real limit = splat<Real>(half || !job.iterations ? 0 : 0.5);
-        polish.descend(team, (job.polish + half) / 2, tape, Whitening{whitened, eta < limit});
-      }
-      undo_overshoot(team);
+    team.for_antennas([&](int n) { v[n] = z[n]; });
+    CEPFAST_NO_UNROLL
+    for (int half = 0; half < 2; ++half) {
+      tape.go_to(1 + job.iterations + half * (job.polish / 2));
+      polish.descend(team, (job.polish + half) / 2, tape,
+                     Whitening{whitened, half ? Mask{} : easy});
     }
-    problem.store(team, !job.relaxed);
+    return {easy, undo_overshoot(team)};
   }
 
- private:
   static constexpr double kFloor = Range<Real>::wide ? 1e-12 : 1e-6;
+  static constexpr double kEasyRho = 1.6, kInward = 2.0 / 3, kStrainWeight = 10;
 
   // The polish's metric: G for the problems that are `easy`, and the identity for the others.
   struct Whitening {
     Complexes<Team, kUsers>& weighted;
-    decltype(Real{} < Real{}) easy;
+    Mask easy;
 
     template <class F>
     CEPFAST_INLINE void operator()(Team& team, const Complexes<Team, kUsers>& r, F use) const {
@@ -85,16 +102,26 @@ struct Admm {
     }
   };
 
+  static CEPFAST_INLINE Real relative_regularizer(const Team& team) {
+    return team.energy / splat<Real>(24 * team.job.users);
+  }
+
+  static CEPFAST_INLINE Real floor_per_energy(const Team& team) {
+    return splat<Real>(kFloor * (team.job.users + 8));
+  }
+
   static CEPFAST_INLINE Real regularizer(const Team& team) {
-    const Real relative = team.energy / splat<Real>(24 * team.job.users);
+    const Real relative = relative_regularizer(team);
     const Real cap = splat<Real>(2) / splat<Real>(team.job.antennas) * team.sigma * team.sigma;
     const Real lambda =
         team.energy < splat<Real>(10 / kFloor / kFloor) * cap ? lesser(relative, cap) : relative;
     return lambda > Real{} ? lambda : splat<Real>(1);
   }
 
+ private:
   // Returns the last eta. The multiplier is u = m z, with m real.
-  CEPFAST_INLINE Real iterate(Team& team) {
+  template <class Tape>
+  CEPFAST_INLINE Real iterate(Team& team, Tape& tape) {
     const Job& job = team.job;
     Problem<Team>& problem = polish.problem;
     auto &z = problem.x, &y = problem.y;
@@ -108,7 +135,7 @@ struct Admm {
 
     CEPFAST_NO_UNROLL
     for (int k = 0; k < job.iterations && team.proceeds(); ++k) {
-      const Real rho = mul_add(splat<Real>(-0.6), eta, splat<Real>(1.6));
+      const Real rho = mul_add(splat<Real>(1 - kEasyRho), eta, splat<Real>(kEasyRho));
       problem.residual(team, v);
       team.multiply_square(problem.r, whitened);
       team.adjoint(whitened, y);
@@ -121,16 +148,21 @@ struct Admm {
         eta = one;
         continue;
       }
+      tape.residual(team, k, whitened);
+      tape.unit(team, k, Unit<Real>{eta, {}, {}, {}, {}});
       Real strain[1];
       team.sum_antennas(strain, [&](int n, Real* sum) {
+        tape.gradient(k, n, z[n], y[n], tangential(y[n], z[n]));
+        tape.direction(k, n, m[n], Real{});
         const Complex<Real> t = mul_add(-rho, y[n], mul_add(eta - one, m[n], one) * z[n]);
         z[n] = unit<true>(t);
         const Real excess = team.number(kAntennas, n) < antennas ? radial(t, z[n]) - one : Real{};
-        m[n] = greater(excess, splat<Real>(2.0 / 3) * excess);
+        m[n] = greater(excess, splat<Real>(kInward) * excess);
         v[n] = mul_add(-m[n], z[n], z[n]);
         sum[0] += excess;
       });
-      eta = clamp(mul_add(splat<Real>(10) / antennas, strain[0], splat<Real>(0.4)), 0, 1);
+      eta =
+          clamp(mul_add(splat<Real>(kStrainWeight) / antennas, strain[0], splat<Real>(0.4)), 0, 1);
     }
     return eta;
   }
@@ -144,14 +176,15 @@ struct Admm {
   }
 
   // Where much of s is still missing, takes the point before the polish (in v) or the plain start
-  // if either is clearly better.
-  CEPFAST_INLINE void undo_overshoot(Team& team) {
+  // if either is clearly better. Returns which.
+  CEPFAST_INLINE Real undo_overshoot(Team& team) {
     Problem<Team>& problem = polish.problem;
     auto& x = problem.x;
     Real least = problem.cost(team, x), power[1];
     team.sum_users(power, [&](int u, Real* sum) { sum[0] += norm(problem.s[u]); });
     const auto far = splat<Real>(16) * least > power[0];
-    if (!any(far)) return;
+    Real fallback{};
+    if (!any(far)) return fallback;
     CEPFAST_NO_UNROLL
     for (int candidate = 0; candidate < 2; ++candidate) {
       if (candidate) {
@@ -164,7 +197,9 @@ struct Admm {
       const auto better = far & (f + margin < least);
       team.for_antennas([&](int n) { x[n] = choose(better, v[n], x[n]); });
       least = better ? f : least;
+      fallback = better ? splat<Real>(candidate + 1) : fallback;
     }
+    return fallback;
   }
 };
 

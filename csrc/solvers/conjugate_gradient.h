@@ -20,6 +20,7 @@ struct Unit {
 };
 
 struct NoTape {
+  CEPFAST_INLINE void go_to(int) {}
   template <class... Anything>
   CEPFAST_INLINE void residual(const Anything&...) {}
   template <class... Anything>
@@ -28,6 +29,18 @@ struct NoTape {
   CEPFAST_INLINE void direction(const Anything&...) {}
   template <class... Anything>
   CEPFAST_INLINE void unit(const Anything&...) {}
+};
+
+// The last and the least squared gradient.
+template <class Real>
+struct Progress : NoTape {
+  Real last{}, least = splat<Real>(Range<Real>::largest);
+
+  template <class Team>
+  CEPFAST_INLINE void unit(Team&, int, const Unit<Real>& now) {
+    last = now.norm <= splat<Real>(Range<Real>::largest) ? now.norm : splat<Real>(INFINITY);
+    least = lesser(last, least);
+  }
 };
 
 // A metric W makes the cost r^H W r. It calls `use` with W r.
@@ -50,20 +63,38 @@ struct ConjugateGradient {
   CEPFAST_HOST_TOO ConjugateGradient(Arena& arena, const Job&)
       : problem(arena), g(arena), d(arena), q(arena) {}
 
-  CEPFAST_INLINE void prepare(Team&) {}
+  // The spectral size is |(A A^H)^2|_F^(1/2).
+  CEPFAST_INLINE void prepare(Team& team) {
+    if constexpr (learned) {
+      if (!team.job.spectral) return;
+      team.gram();
+      Real total{};
+      CEPFAST_NO_UNROLL
+      for (int k = 0; k < team.job.users; ++k) {
+        Real squares[1];
+        team.for_users([&](int u) { problem.s[u] = team.square[k][u]; });
+        team.multiply_square(problem.s, problem.r);
+        team.sum_users(squares, [&](int u, Real* sum) { sum[0] += norm(problem.r[u]); });
+        total += squares[0];
+      }
+      team.inverse_size = inverse_or_zero(root(root(total)));
+    }
+  }
 
   CEPFAST_INLINE void solve(Team& team) {
-    NoTape tape;
+    std::conditional_t<learned && Team::reports, Progress<Real>, NoTape> tape;
     problem.load(team);
     problem.default_start(team);
     problem.start_from_y(team);
     descend(team, team.job.iterations, tape);
+    if constexpr (learned && Team::reports) team.report_diverged(relapse(team, tape));
     problem.store(team);
   }
 
   // step / alpha
   static CEPFAST_INLINE Real step_scale(const Team& team) {
     const Job& job = team.job;
+    if (job.spectral) return splat<Real>(2 * 300) * team.inverse_size;
     if (job.normalize) {
       return splat<Real>(2 * 64 * job.users) * inverse_or_zero(team.energy);
     }
@@ -81,8 +112,10 @@ struct ConjugateGradient {
     CEPFAST_NO_UNROLL
     for (int k = 0; k < iterations && team.proceeds(); ++k) {
       problem.residual(team, x);
-      tape.residual(team, k, problem.r);
-      metric(team, problem.r, [&](const auto& weighted) { team.adjoint(weighted, y); });
+      metric(team, problem.r, [&](const auto& weighted) {
+        tape.residual(team, k, weighted);
+        team.adjoint(weighted, y);
+      });
 
       enum { kChange, kNorm, kOverlap, kCarried };
       Real sums[learned ? 2 : 4];
@@ -137,6 +170,16 @@ struct ConjugateGradient {
   }
 
  private:
+  // Positive where the gradient has grown again, to a size that matters.
+  CEPFAST_INLINE Real relapse(Team& team, const Progress<Real>& progress) {
+    const auto grown = progress.last > progress.least + progress.least;
+    if (!any(grown)) return Real{};
+    Real power[1];
+    team.sum_users(power, [&](int u, Real* sum) { sum[0] += norm(problem.s[u]); });
+    const Real harmless = splat<Real>(2e-4 / team.job.users) * team.energy * power[0];
+    return grown ? progress.last - harmless : Real{};
+  }
+
   // Along the tangent vector in y, f changes by step^2 |A y|^2 - 2 step descent.
   template <class Metric>
   CEPFAST_INLINE Real line_search(Team& team, Real descent, Real scale, Metric metric) {

@@ -2,7 +2,7 @@
 // work that belongs to a channel and `solve(team)` for a problem.
 #pragma once
 
-#include "solvers/admm.h"
+#include "solvers/admm_backward.h"
 #include "solvers/conjugate_gradient_backward.h"
 #include "solvers/gain.h"
 #include "solvers/sequential.h"
@@ -20,7 +20,7 @@ using RmoCgBackward = ConjugateGradientBackward<Team, false>;
 
 // What a back end has to know of a solver.
 enum Traits {
-  kSquare = 1,      // uses team.square
+  kSquare = 1,      // uses team.square, as any does with `spectral`
   kByColumns = 2,   // uses team.column, and little else
   kTapes = 4,       // keeps vectors for every iteration
   kInDouble = 8,    // computes in float64, whatever the arrays hold
@@ -37,7 +37,7 @@ struct Kind {
   template <class Team>
   static CEPFAST_HOST_TOO Arena arena_for(const Job& job) {
     Arena arena = Team::arena_for(job);
-    arena.square_columns = traits & kSquare ? job.users : 0;
+    arena.square_columns = traits & kSquare || job.spectral ? job.users : 0;
     return arena;
   }
 };
@@ -52,6 +52,7 @@ inline bool with_solver(const Job& job, F f) {
     f(kind);
   };
   offer("admm", Kind<Admm, kSquare>{});
+  offer("admm_backward", Kind<AdmmBackward, kSquare | kTapes>{});
   offer("cepnet", Kind<Cepnet>{});
   offer("cepnet_backward", Kind<CepnetBackward, kTapes>{});
   offer("gain", Kind<Gain, kSquare | kInDouble | kRemembers>{});

@@ -7,6 +7,7 @@
 //   Vector<V, axis>              storage along the users or the antennas, built from an Arena
 //   Rows<V, axis>                a number of such vectors, always in memory
 //   job, energy, sigma           the call, |A|_F^2, and the power of two in A (NaN for bad input)
+//   inverse_size                 a number that goes with the channel, for `prepare` to set
 //   for_users(f), for_antennas   f(i) for each index into a vector that this member holds
 //   for_users_from(k, f)         for_users, which may leave out those before user k
 //   sum_users(sums, f), ...      the same with f(i, sums), then the totals over the team

@@ -1,13 +1,13 @@
 """How a kernel call travels to a driver and back. It needs no torch, so that it starts quickly.
 
 A call is a line for each setting, `name value`; for each array a line `name real_bytes size rank
-*shape *strides` and then its `size` bytes; and the line `run`. The reply is four int64 (invalid
-problems, those out of reach, shared and workspace bytes), then the bytes of each array again.
+*shape *strides` and then its `size` bytes; and the line `run`. The reply is five int64 (the three
+counts of `Status`, shared and workspace bytes), then the bytes of each array again.
 """
 
 import struct
 
-REPLY = struct.Struct("4q")
+REPLY = struct.Struct("5q")
 
 
 def request(settings, arrays):

@@ -2,17 +2,23 @@
 
 from pathlib import Path
 
-from cepfast.arguments.limits import one_of
-from cepfast.files import atomic, documents
+from cepfast.arguments.limits import Normalize, one_of
+from cepfast.files import atomic, checkpoints, documents
 from cepfast.files.weights import table
-from cepfast.files.weights.record import FORMAT_VERSION, Record, from_fields
+from cepfast.files.weights.record import FORMAT_VERSION, Record, from_fields, version_for
 
 __all__ = ["Record", "check_destination", "read", "shipped", "write"]
 
 
-def shipped(name: str) -> Path:
+def shipped(name: str, normalize: Normalize) -> Path:
     one_of("pretrained network", name, ("multipath", "rayleigh"))
-    return Path(__file__).parent / "shipped" / f"{name}.json"
+    if not normalize:
+        raise ValueError(
+            'the shipped weights are for normalize=True and "spectral"; for normalize=False, '
+            'use cepfast.train(recipe="paper")'
+        )
+    kind = "-spectral" if normalize == "spectral" else ""
+    return Path(__file__).parent / "shipped" / f"{name}{kind}.json"
 
 
 def _is_table(path: atomic.FilePath) -> bool:
@@ -33,14 +39,18 @@ def write(path: atomic.FilePath, record: Record) -> None:
     if _is_table(path):
         table.write(path, fields)
     else:
-        documents.write_json(path, documents.document("weights", FORMAT_VERSION, fields))
+        documents.write_json(
+            path, documents.document("weights", version_for(record.normalize), fields)
+        )
 
 
-def read(path: atomic.FilePath, normalize: bool | None = None) -> Record:
+def read(path: atomic.FilePath, normalize: Normalize | None = None) -> Record:
     if _is_table(path):
         fields = table.read(path)
+    elif checkpoints.is_one(content := documents.read_json(path)):
+        fields = checkpoints.best_weights(checkpoints.state_of(path, content))
     else:
-        fields = documents.read_document(path, "weights", FORMAT_VERSION)
+        fields = documents.checked(path, content, "weights", FORMAT_VERSION)
     if "normalize" not in fields and normalize is None:
         raise ValueError(
             f"{path} does not say whether the steps are normalised; load it with "
@@ -48,5 +58,5 @@ def read(path: atomic.FilePath, normalize: bool | None = None) -> Record:
         )
     record = from_fields(path, {"normalize": normalize, **fields})
     if normalize not in (None, record.normalize):
-        raise ValueError(f"{path} is for normalize={record.normalize}; leave the argument out")
+        raise ValueError(f"{path} is for normalize={record.normalize!r}; leave the argument out")
     return record

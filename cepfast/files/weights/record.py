@@ -5,17 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from cepfast.arguments.limits import MAX_ANTENNAS, MAX_UNITS, MAX_USERS
+from cepfast.arguments.limits import (
+    MAX_ANTENNAS,
+    MAX_UNITS,
+    MAX_USERS,
+    Normalize,
+    normalize_option,
+    shown,
+)
 from cepfast.files.atomic import FilePath
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest
+NORMALIZE_CODES: tuple[Normalize, ...] = (False, True, "spectral")  # where only a number will do
+
+
+def version_for(normalize: Normalize) -> int:
+    """The oldest format that holds such weights, for any file that they are in."""
+    return 2 if normalize == "spectral" else 1
 
 
 @dataclass(frozen=True)
 class Record:
     w_alpha: list[float]
     w_beta: list[float]
-    normalize: bool
+    normalize: Normalize
     bits: int  # of a weight: 32 or 64
     trained_for: dict[str, Any] | None
 
@@ -35,7 +48,7 @@ class Record:
 def from_fields(path: FilePath, fields: dict[str, Any]) -> Record:
     def require(holds: bool, name: str, expected: str) -> None:
         if not holds:
-            raise ValueError(f"{path}: {name} must be {expected}, not {fields.get(name)!r:.60}")
+            raise ValueError(f"{path}: {name} must be {expected}, not {shown(fields.get(name))}")
 
     def count(value: Any, most: int) -> bool:
         return type(value) in (int, float) and 1 <= value <= most and value % 1 == 0
@@ -43,7 +56,17 @@ def from_fields(path: FilePath, fields: dict[str, Any]) -> Record:
     units, bits, size = fields.get("units"), fields.get("bits"), fields.get("trained_for")
     require(count(units, MAX_UNITS), "units", f"a whole number from 1 to {MAX_UNITS:,}")
     require(bits in (32, 64), "bits", "32 or 64")
-    require(fields["normalize"] in (True, False), "normalize", "true or false")
+    require(
+        fields["normalize"] in (True, False, "spectral"),
+        "normalize",
+        'true or false, or "spectral"',
+    )
+    needed = version_for(fields["normalize"])
+    require(
+        fields.get("format_version", needed) >= needed,
+        "format_version",
+        f"{needed} for spectral weights",
+    )
     if size is not None:
         require(
             isinstance(size, dict)
@@ -72,11 +95,11 @@ def from_fields(path: FilePath, fields: dict[str, Any]) -> Record:
             )
         for unit, weight in enumerate(fields[name]):
             if type(weight) not in (int, float) or not abs(weight) <= largest:
-                raise ValueError(f"{path}: {name}[{unit}] is {weight!r:.60}, not a finite number")
+                raise ValueError(f"{path}: {name}[{unit}] is {shown(weight)}, not a finite number")
     return Record(
         w_alpha=[float(weight) for weight in fields["w_alpha"]],
         w_beta=[float(weight) for weight in fields["w_beta"]],
-        normalize=bool(fields["normalize"]),
+        normalize=normalize_option(fields["normalize"]),
         bits=int(fields["bits"]),
         trained_for=size,
     )

@@ -10,7 +10,7 @@ import re
 from typing import Any
 
 from cepfast.files import atomic, documents
-from cepfast.files.weights.record import FORMAT_VERSION
+from cepfast.files.weights.record import FORMAT_VERSION, NORMALIZE_CODES, version_for
 
 _WEIGHTS = ("w_alpha", "w_beta")
 _SETTINGS = ("units", "normalize", "bits", "users", "antennas", "format_version")
@@ -23,8 +23,8 @@ _Row = tuple[int, list[str]]  # a line number and its cells
 def write(path: atomic.FilePath, fields: dict[str, Any]) -> None:
     settings = {
         **fields,
-        "normalize": int(fields["normalize"]),
-        "format_version": FORMAT_VERSION,
+        "normalize": NORMALIZE_CODES.index(fields["normalize"]),
+        "format_version": version_for(fields["normalize"]),
         **(fields["trained_for"] or {"users": 0, "antennas": 0}),
     }
     text = io.StringIO()
@@ -50,6 +50,8 @@ def read(path: atomic.FilePath) -> dict[str, Any]:
                 raise ValueError(f"{path}: {name} must be the same on every row")
             fields[name] = columns[name][0]
     documents.check_version(path, fields.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    if fields.get("normalize") == NORMALIZE_CODES.index("spectral"):
+        fields["normalize"] = "spectral"
 
     numbers = columns.get("unit", range(1, len(rows) + 1))
     if sorted(numbers) != list(range(1, len(rows) + 1)):
@@ -116,7 +118,7 @@ def _number(path: atomic.FilePath, line: int, name: str, cell: str) -> float:
     # No weight reaches a thousand, so a comma in a cell is a decimal comma.
     text = cell.replace(",", ".").replace("−", "-")
     if name == "normalize":
-        text = {"true": "1", "false": "0"}.get(text.lower(), text)
+        text = {"true": "1", "false": "0", "spectral": "2"}.get(text.lower(), text)
     if not _NUMBER.fullmatch(text):
         raise ValueError(f"{path}, line {line}: {name} is {cell!r:.40}; write it as a plain number")
     return float(text)

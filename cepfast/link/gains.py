@@ -1,0 +1,60 @@
+"""The three things that ``train`` and ``simulate`` accept as a gain."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cepfast.arguments.arrays import as_tensor, broadcast
+from cepfast.arguments.diagnosis import check_values
+from cepfast.arguments.limits import one_of, positive_number
+from cepfast.link.sources import Source
+from cepfast.precoders.gain import choose_gain
+
+
+class Gains:
+    """A number, ``"auto"`` or ``"per_user"``, or an array as ``choose_gain`` gives for the source.
+
+    Attributes:
+        name: the number, the name of the rule, or ``"array"``.
+        table: the array, with a row for each stored channel or one for all.
+        chosen: whether a rule chooses the gains, with ``conditions`` as its options.
+    """
+
+    def __init__(self, gain: Any, source: Source, **conditions: Any) -> None:
+        self.name: float | str
+        self.table: Tensor | None = None
+        self.chosen, self._conditions = isinstance(gain, str), conditions
+        if isinstance(gain, str):
+            self.name = one_of("gain", gain.replace("-", "_"), ("auto", "per_user"))
+        elif isinstance(gain, (list, tuple)) or getattr(gain, "ndim", 0) > 0:
+            self.name, self.table = "array", _table(as_tensor("gain", gain), source)
+        else:
+            self.name = positive_number("gain", gain)
+
+    def given(self, channels: Tensor) -> Tensor | float:
+        """For the channels with these numbers, ``[channels, 1 or Nu]``; 1 if they are chosen."""
+        if self.table is not None:
+            return self.table[channels % len(self.table)]
+        return self.name if isinstance(self.name, float) else 1.0
+
+    def choose(self, H: Tensor, noise_power: Any) -> Tensor:
+        return choose_gain(H, noise_power, per_user=self.name == "per_user", **self._conditions)
+
+
+def _table(gain: Tensor, source: Source) -> Tensor:
+    if gain.is_complex():
+        raise TypeError("gain must be real")
+    wanted = (*source.batch, source.users)
+    if broadcast(gain.shape, wanted) != wanted:
+        remedy = (
+            'Channels that are drawn take gain="auto" or "per_user"'
+            if source.stored is None
+            else "Its last axis is the users: for a gain per channel, pass gain[..., None]"
+        )
+        raise ValueError(
+            f"gain has shape {tuple(gain.shape)}, which does not broadcast to {wanted}. {remedy}."
+        )
+    gain = gain.detach().to("cpu", torch.float64)
+    check_values(source.batch, gain=gain)
+    return gain.expand(*source.batch, -1).reshape(-1, gain.shape[-1])
