@@ -20,9 +20,10 @@ SOURCES = Path(__file__).parents[1] / "csrc"
 KERNELS = {
     "CEPNet": (r"6CepnetE.*WarpTeam", 0),
     "RMO-CG": (r"5RmoCgE.*WarpTeam", 0),
-    "ADMM": (r"4AdmmE.*WarpTeam", 4096),
+    "ADMM": (r"4AdmmE.*WarpTeam", 4352),
     "Sequential GD": (r"SequentialE.*BlockTeamIffLb1", 10_176),
     "CEPNet backward": (r"CepnetBackward.*WarpTeam", 31_120),
+    "ADMM backward": (r"AdmmBackward.*WarpTeam", 0),
     "RMO-CG backward": (r"RmoCgBackward.*WarpTeam", 31_120),
 }
 _SHARED_KB_PER_SM = {80: 164, 90: 228}

@@ -34,6 +34,7 @@ class ADMM(Precoder):
         return {"solver": "admm", "iterations": self.iterations, "polish": self.polish}
 
     def _reference(self, task: Scaled, problem: Problem) -> Tensor:
-        G = whitening(task.A, task.sigma)
-        z, eta = admm(task.A, G, task.s, task.x0, self.iterations)
-        return polish(task.A, G, task.s, z, eta < 0.5, task.x0, self.polish)
+        G, regularizer = whitening(task.A, task.sigma)
+        z, p = admm(task.A, G, task.s, task.x0, self.iterations)
+        target = task.s + regularizer * p if self.iterations else None
+        return polish(task.A, G, task.s, z, target, task.x0, self.polish)

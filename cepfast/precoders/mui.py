@@ -66,7 +66,9 @@ def mui_lower_bound(s: Any, H: Any, *, gain: Any = 1.0, power: float = 1.0) -> A
             x = library.solve(problem, _RELAXATION.copy())
         else:
             task = scaling.scaled(problem, warn=False)
-            x = relaxation(task.A, whitening(task.A, task.sigma), task.s, _RELAXATION["iterations"])
+            x = relaxation(
+                task.A, whitening(task.A, task.sigma).G, task.s, _RELAXATION["iterations"]
+            )
     bound = _dual_value(given, problem.scale, as_tensor("x", x))
     return problem.returned(bound.to(given["s"].real.dtype))
 

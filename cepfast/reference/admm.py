@@ -1,5 +1,7 @@
 """ADMM between the constant envelope and the vectors that deliver s."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -31,8 +33,13 @@ def stagger(z: Tensor) -> Tensor:
     return unit(z + 1j * (2 * (n * 39 % 64) - 63) / 256 * z)
 
 
-def whitening(A: Tensor, sigma: Tensor) -> Tensor:
-    """``G = (A A^H + diag(lambda))^-1``. ``sigma`` is the size of a unit symbol here."""
+class Whitening(NamedTuple):
+    G: Tensor  # (A A^H + diag(lambda))^-1
+    regularizer: Tensor  # lambda, for each user
+
+
+def whitening(A: Tensor, sigma: Tensor) -> Whitening:
+    """``sigma`` is the size of a unit symbol beside this ``A``."""
     users, size = A.shape[-2], energy(A)
     least = 1e-12 if A.dtype == torch.complex128 else 1e-6
     relative, cap = size / (24 * users), 2 * sigma * sigma
@@ -41,27 +48,28 @@ def whitening(A: Tensor, sigma: Tensor) -> Tensor:
     regularizer = torch.where(regularizer > 0, regularizer, 1)
     gram = A @ A.mH
     floor = least * (users + 8) * gram.diagonal(dim1=-2, dim2=-1).real
-    return torch.linalg.inv_ex(gram + torch.maximum(regularizer, floor).diag_embed())[0]
+    regularizer = torch.maximum(regularizer, floor)
+    return Whitening(torch.linalg.inv_ex(gram + regularizer.diag_embed())[0], regularizer)
 
 
 def admm(
     A: Tensor, G: Tensor, s: Tensor, z: Tensor | None, iterations: int
 ) -> tuple[Tensor, Tensor]:
-    """The last ``z``, and the last ``eta``: 1 where ``s`` strains the reach, and less where not."""
+    """The last ``z`` and ``p``. ``eta`` is 1 where ``s`` strains the reach, and less where not."""
     if z is None:
         z = unit(adjoint(A, multiply(G, s)))
         z = stagger(z) if iterations else z
     m = torch.zeros_like(z.real)  # the multiplier is u = m z
-    eta = m[..., :1] + (not iterations)
+    eta, p = m[..., :1], torch.zeros_like(s)
     for _ in range(iterations):
         v = z - m * z
-        w = v - (1.6 - 0.6 * eta) * adjoint(A, multiply(G, multiply(A, v) - s))
-        t = w + eta * m * z
+        p = multiply(G, multiply(A, v) - s)
+        t = v - (1.6 - 0.6 * eta) * adjoint(A, p) + eta * m * z
         z = unit(t)
         excess = z.shape[-1] * (t * z.conj()).real - 1
         m = torch.where(excess > 0, excess, 2 / 3 * excess)
         eta = (0.4 + 10 * excess.mean(-1, keepdim=True)).clamp(0, 1)
-    return z, eta
+    return z, p
 
 
 def relaxation(A: Tensor, G: Tensor, s: Tensor, iterations: int) -> Tensor:
@@ -76,20 +84,26 @@ def relaxation(A: Tensor, G: Tensor, s: Tensor, iterations: int) -> Tensor:
 
 
 def polish(
-    A: Tensor, G: Tensor, s: Tensor, z: Tensor, easy: Tensor, x0: Tensor | None, iterations: int
+    A: Tensor,
+    G: Tensor,
+    s: Tensor,
+    z: Tensor,
+    target: Tensor | None,
+    x0: Tensor | None,
+    iterations: int,
 ) -> Tensor:
     """RMO-CG with exact steps, unless they lose to ``z`` or to the plain start.
 
+    The first half aims at ``target``, if there is one, and weighs the error by ``G``.
     An exact step ignores the bend of the circle, and overshoots when much of ``s`` is out of reach.
     """
     if not iterations:
         return z
-
-    def metric(r: Tensor) -> Tensor:
-        return torch.where(easy, multiply(G, r), r)
-
-    size = torch.where(easy, ratio(A.shape[-2], energy(A.detach())), 1)
-    x = rmo_cg(A, s, z, iterations // 2, None, metric, size)
+    if target is None:
+        x = rmo_cg(A, s, z, iterations // 2, None)
+    else:
+        size = ratio(A.shape[-2], energy(A.detach()))
+        x = rmo_cg(A, target, z, iterations // 2, None, lambda r: multiply(G, r), size)
     x = rmo_cg(A, s, x, (iterations + 1) // 2, None)
     least, power = cost(A, s, x), inner(s, s)
     far = 16 * least > power

@@ -114,6 +114,8 @@ class LaneTeam : public TeamBase<V> {
                                         out.data);
   }
 
+  CEPFAST_INLINE V spare(int u) const { return spread<V>(square[job.users][u]).re; }
+
   CEPFAST_INLINE void conj_row(int u, Span<C, kAntennas> y) const {
     const Entry* row = rows_ + u * stride_;
     this->for_antennas([&](int n) { y[n] = conj(spread<V>(row[n])); });

@@ -117,6 +117,8 @@ class SoloTeam : public TeamBase<V> {
                                  out.data);
   }
 
+  CEPFAST_INLINE V spare(int u) const { return square[job.users][u].re; }
+
   CEPFAST_INLINE void conj_row(int u, Span<C, kAntennas> y) const {
     const C* row = rows_ + u * row_stride_;
     this->for_antennas([&](int n) { y[n] = conj(row[n]); });

@@ -17,7 +17,7 @@ class BlockTeam : public TeamBase<T, Stored> {
 
  public:
   using Base::job;
-  static constexpr int kMostThreads = 256, kLeastBlocks = 2;
+  static constexpr int kMostThreads = 256, kLeastBlocks = 2, kLeastTapedBlocks = 2;
 
   template <class Value, Axis axis>
   using Vector = Span<Value, axis>;
@@ -123,6 +123,8 @@ class BlockTeam : public TeamBase<T, Stored> {
     combine(row, terms,
             [&](int i, int n, C sum) { return mul_add(conj(right[i][n]), left[i][u], sum); });
   }
+
+  CEPFAST_INLINE T spare(int u) const { return square[job.users][u].re; }
 
   CEPFAST_INLINE void conj_row(int u, Span<C, kAntennas> y) const {
     for_antennas([&](int n) { y[n] = conj(at(u, n)); });

@@ -29,7 +29,8 @@ struct Device {
 void check(cudaError_t error);
 
 template <class Kind, class Team>
-__global__ void __launch_bounds__(Team::kMostThreads, Team::kLeastBlocks)
+__global__ void __launch_bounds__(Team::kMostThreads,
+                                  Kind::tapes ? Team::kLeastTapedBlocks : Team::kLeastBlocks)
     solve(const __grid_constant__ Job job, const Memory memory, char* const workspace) {
   extern __shared__ __align__(16) char shared_memory[];
   const auto place = [&](size_t offset) {

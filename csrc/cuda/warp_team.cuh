@@ -23,6 +23,7 @@ class WarpTeam : public TeamBase<T, T> {
   static constexpr int kMostUsers = 2 * kRows, kMostAntennas = kOwned * kWarp;
   static constexpr int kMostThreads = kWarp;
   static constexpr int kLeastBlocks = sizeof(T) == 4 ? 12 : 8;  // per SM: it bounds the registers
+  static constexpr int kLeastTapedBlocks = 8;  // shared memory holds no more tapes than that
 
   template <class Value, Axis axis>
   struct Vector {
@@ -144,6 +145,8 @@ class WarpTeam : public TeamBase<T, T> {
     for (int k = 0; k < job.users; ++k) total = mul_add(square[k][0], get(in, k), total);
     out[0] = total;
   }
+
+  CEPFAST_INLINE T spare(int u) const { return square[job.users][u].re; }
 
   CEPFAST_INLINE void conj_row(int u, Vector<C, kAntennas>& y) const {
     C row[2 * kOwned] = {};

@@ -8,26 +8,28 @@ namespace cepfast::CEPFAST_TARGET {
 template <class Team>
 struct Admm {
   using Real = typename Team::Real;
-  using Mask = decltype(Real{} < Real{});
 
   ConjugateGradient<Team, false> polish;
   Complexes<Team, kAntennas> v;  // z - u
-  Complexes<Team, kUsers> whitened;
+  Complexes<Team, kUsers> whitened, saved;
 
   CEPFAST_HOST_TOO Admm(Arena& arena, const Job& job)
-      : polish(arena, job), v(arena), whitened(arena) {}
+      : polish(arena, job), v(arena), whitened(arena), saved(arena) {}
 
-  // G = (A A^H + diag(lambda))^-1, in team.square. The floor on lambda bounds the condition number
-  // of the matrix with unit diagonal, so Gauss-Jordan elimination needs no pivoting.
+  // G = (A A^H + diag(lambda))^-1, in team.square, and lambda in its spare column. The floor on
+  // lambda bounds the condition number of the matrix with unit diagonal, so Gauss-Jordan
+  // elimination needs no pivoting.
   CEPFAST_INLINE void prepare(Team& team) {
     const int users = team.job.users;
     auto& G = team.square;
     const Real one = splat<Real>(1), lambda = regularizer(team);
     team.gram();
+    team.for_users([&](int u) { G[users][u] = Complex<Real>{}; });
     for (int k = 0; k < users; ++k) {
       const Real row = team.get(G[k], k).re;
-      const Real floor = floor_per_energy(team) * row;
-      team.set(G[k], k, Complex<Real>{row + greater(lambda, floor), Real{}});
+      const Real own = greater(lambda, floor_per_energy(team) * row);
+      team.set(G[k], k, Complex<Real>{row + own, Real{}});
+      team.set(G[users], k, Complex<Real>{own, Real{}});
     }
     for (int k = 0; k < users; ++k) {
       auto pivot = G[k];
@@ -50,15 +52,10 @@ struct Admm {
     polish.problem.store(team, !team.job.relaxed);
   }
 
-  // The turns that a run took.
-  struct Course {
-    Mask easy;      // the first half of the polish was whitened
-    Real fallback;  // the result is the polish's (0), the point before it (1) or the start (2)
-  };
-
-  // On the tape, the start is unit 0, and the iterations and the polish follow.
+  // On the tape, the start is unit 0, and the iterations and the polish follow. Returns whether
+  // the result is the polish's (0), the point before it (1) or the start (2).
   template <class Tape>
-  CEPFAST_INLINE Course run(Team& team, Tape& tape) {
+  CEPFAST_INLINE Real run(Team& team, Tape& tape) {
     const Job& job = team.job;
     Problem<Team>& problem = polish.problem;
     auto &z = problem.x, &y = problem.y;
@@ -73,31 +70,39 @@ struct Admm {
     problem.start_from_y(team);
     if (!job.relaxed && job.iterations && !has(job, kStart)) stagger(team);
     tape.go_to(1);
-    const Mask easy = iterate(team, tape) < splat<Real>(job.iterations ? 0.5 : 0);
-    if (!job.polish) return {easy, Real{}};
+    iterate(team, tape);
+    if (!job.polish) return Real{};
 
     team.for_antennas([&](int n) { v[n] = z[n]; });
+    team.for_users([&](int u) {
+      saved[u] = problem.s[u];
+      if (job.iterations) problem.s[u] = mul_add(team.spare(u), whitened[u], saved[u]);
+    });
     CEPFAST_NO_UNROLL
     for (int half = 0; half < 2; ++half) {
       tape.go_to(1 + job.iterations + half * (job.polish / 2));
-      polish.descend(team, (job.polish + half) / 2, tape,
-                     Whitening{whitened, half ? Mask{} : easy});
+      const Whitening metric{whitened, job.iterations && !half};
+      polish.descend(team, (job.polish + half) / 2, tape, metric);
+      team.for_users([&](int u) { problem.s[u] = saved[u]; });
     }
-    return {easy, undo_overshoot(team)};
+    return undo_overshoot(team);
   }
 
   static constexpr double kFloor = Range<Real>::wide ? 1e-12 : 1e-6;
   static constexpr double kEasyRho = 1.6, kInward = 2.0 / 3, kStrainWeight = 10;
 
-  // The polish's metric: G for the problems that are `easy`, and the identity for the others.
+  // The polish's metric: G, or else the identity.
   struct Whitening {
     Complexes<Team, kUsers>& weighted;
-    Mask easy;
+    bool whiten;
 
     template <class F>
     CEPFAST_INLINE void operator()(Team& team, const Complexes<Team, kUsers>& r, F use) const {
-      if (any(easy)) team.multiply_square(r, weighted);
-      team.for_users([&](int u) { weighted[u] = choose(easy, weighted[u], r[u]); });
+      if (whiten) {
+        team.multiply_square(r, weighted);
+      } else {
+        team.for_users([&](int u) { weighted[u] = r[u]; });
+      }
       use(weighted);
     }
   };
@@ -119,9 +124,9 @@ struct Admm {
   }
 
  private:
-  // Returns the last eta. The multiplier is u = m z, with m real.
+  // Leaves the last p in `whitened`. The multiplier is u = m z, with m real.
   template <class Tape>
-  CEPFAST_INLINE Real iterate(Team& team, Tape& tape) {
+  CEPFAST_INLINE void iterate(Team& team, Tape& tape) {
     const Job& job = team.job;
     Problem<Team>& problem = polish.problem;
     auto &z = problem.x, &y = problem.y;
@@ -164,7 +169,6 @@ struct Admm {
       eta =
           clamp(mul_add(splat<Real>(kStrainWeight) / antennas, strain[0], splat<Real>(0.4)), 0, 1);
     }
-    return eta;
   }
 
   CEPFAST_INLINE void stagger(Team& team) {

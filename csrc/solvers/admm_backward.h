@@ -11,19 +11,17 @@ struct AdmmBackward {
   using Real = typename Team::Real;
   using C = Complex<Real>;
   using Forward = Admm<Team>;
-  using Mask = typename Forward::Mask;
 
   Forward forward;
   Sweep<Team> sweep;
   Reals<Team, kAntennas> v_result;  // of the phases that were returned
-  Reals<Team, kUsers> v_lambda, rows;
+  Reals<Team, kUsers> v_lambda;
 
   CEPFAST_HOST_TOO AdmmBackward(Arena& arena, const Job& job)
       : forward(arena, job),
         sweep(arena, job, 1 + job.iterations + job.polish),
         v_result(arena),
-        v_lambda(arena),
-        rows(arena) {}
+        v_lambda(arena) {}
 
   CEPFAST_INLINE void prepare(Team& team) { forward.prepare(team); }
 
@@ -31,7 +29,7 @@ struct AdmmBackward {
     const Job& job = team.job;
     Problem<Team>& problem = forward.polish.problem;
     auto& v_phase = sweep.v_phase;
-    const auto course = forward.run(team, sweep.tape);
+    const Real returned = forward.run(team, sweep.tape);
     team.sync();
 
     team.load(kGradSignal, problem.y);
@@ -39,13 +37,13 @@ struct AdmmBackward {
     team.for_users([&](int u) { v_lambda[u] = Real{}; });
     // The cotangent enters at the point that was returned.
     const auto entering = [&](int fallback, int n) {
-      return course.fallback == splat<Real>(fallback) ? v_result[n] : Real{};
+      return returned == splat<Real>(fallback) ? v_result[n] : Real{};
     };
     team.for_antennas([&](int n) {
       v_result[n] = v_phase[n];
       v_phase[n] = entering(0, n);
     });
-    through_polish(team, course.easy);
+    through_polish(team);
     team.for_antennas([&](int n) { v_phase[n] += entering(1, n); });
     through_iterations(team);
     through_whitened_start(team);
@@ -58,17 +56,23 @@ struct AdmmBackward {
     sweep.through_start(team, problem);
     if (sweep.tape.for_residuals) through_regularizer(team);
     sweep.store(team, problem, [&](int v) {
-      return RowGradient<Real>{team.get(rows, v), sweep.row_energy(team, problem, v)};
+      return RowGradient<Real>{team.get(v_lambda, v), sweep.row_energy(team, problem, v)};
     });
   }
 
  private:
-  static CEPFAST_INLINE Mask all() { return Real{} == Real{}; }
-
   // From v_y in problem.y, to v_r in `whitened` and the cotangent of A's input in problem.x.
-  CEPFAST_INLINE void through_products(Team& team, Mask whiten) {
+  CEPFAST_INLINE void through_products(Team& team, bool whiten, bool sets_target = false) {
     Problem<Team>& problem = forward.polish.problem;
     team.multiply(problem.y, problem.r);
+    if (sets_target) {
+      const Tape<Team>& tape = sweep.tape;
+      team.for_users([&](int u) {
+        problem.r[u] = mul_add(team.spare(u), forward.saved[u], problem.r[u]);
+        if (!tape.for_residuals) return;
+        v_lambda[u] += radial(forward.saved[u], tape.left[tape.units + team.job.iterations][u]);
+      });
+    }
     typename Forward::Whitening{forward.whitened, whiten}(
         team, problem.r, [&](const auto& v_r) { team.adjoint(v_r, problem.x); });
   }
@@ -76,7 +80,7 @@ struct AdmmBackward {
   // What unit k adds to the gradients of s, A and lambda. Its input to A was `length(n)` times the
   // point on the tape. Through G, the two outer products become v_r (v - y)^H + p (v_y - v_v)^H.
   template <class Length>
-  CEPFAST_INLINE void record(Team& team, int k, Mask whiten, Length length) {
+  CEPFAST_INLINE void record(Team& team, int k, bool whiten, Length length) {
     Problem<Team>& problem = forward.polish.problem;
     Tape<Team>& tape = sweep.tape;
     const auto& v_r = forward.whitened;
@@ -99,18 +103,22 @@ struct AdmmBackward {
     });
   }
 
-  CEPFAST_INLINE void through_polish(Team& team, Mask easy) {
+  // Leaves the cotangent of the whitened half's target, s + lambda p, in `saved`.
+  CEPFAST_INLINE void through_polish(Team& team) {
+    auto& v_target = forward.saved;
+    team.for_users([&](int u) { v_target[u] = C{}; });
     const int first = 1 + team.job.iterations, middle = first + team.job.polish / 2;
     const Real whitening = splat<Real>(team.job.users) * inverse_or_zero(team.energy);
     CEPFAST_NO_UNROLL
     for (int k = sweep.tape.units - 1; k >= first && team.proceeds(); --k) {
       if (k == sweep.tape.units - 1 || k == middle - 1) sweep.clear(team, forward.polish);
-      const Mask whiten = k < middle ? easy : Mask{};
+      const bool whiten = k < middle && team.job.iterations;
       const Real noise = whiten ? sweep.noise * whitening * whitening : sweep.noise;
       sweep.to_gradient(team, forward.polish, k, k < middle ? first : middle, noise);
       through_products(team, whiten);
       sweep.to_phase(team, forward.polish, k);
       record(team, k, whiten, [](int) { return splat<Real>(1); });
+      if (whiten) team.for_users([&](int u) { v_target[u] = v_target[u] - forward.whitened[u]; });
     }
   }
 
@@ -142,7 +150,7 @@ struct AdmmBackward {
         v_phase[n] = kept * v_t.im;
         problem.y[n] = mul_add(-rho * v_t, C(z[n]), C{});
       });
-      through_products(team, all());
+      through_products(team, true, k == team.job.iterations);
       team.sum_antennas(size, [&](int n, Real* sum) {
         v_m[n] -= radial(problem.x[n], z[n]);
         v_phase[n] = mul_add(one - m[n], tangential(problem.x[n], z[n]), v_phase[n]);
@@ -151,7 +159,7 @@ struct AdmmBackward {
       v_strain = (eta > Real{}) & (eta < one) ? v_eta[0] : Real{};
       v_strain *= sweep.hold_down(team, forward.polish, size[0]) *
                   splat<Real>(Forward::kStrainWeight) / antennas;
-      record(team, k, all(), [&](int n) { return one - m[n]; });
+      record(team, k, true, [&](int n) { return one - m[n]; });
     }
   }
 
@@ -171,29 +179,24 @@ struct AdmmBackward {
       problem.y[n] = -sweep.v_phase[n] * sweep.phase_slope(start);
       sweep.v_phase[n] = given ? sweep.v_phase[n] : Real{};
     });
-    through_products(team, all());
-    record(team, 0, all(), [](int) { return splat<Real>(1); });
+    through_products(team, true);
+    record(team, 0, true, [](int) { return splat<Real>(1); });
   }
 
-  // Leaves in `rows` the factor on each row of A in its gradient.
+  // Turns v_lambda into the factor on each row of A in its gradient.
   CEPFAST_INLINE void through_regularizer(Team& team) {
     const Real lambda = Forward::regularizer(team), floor = Forward::floor_per_energy(team);
-    team.for_users([&](int u) { rows[u] = Real{}; });
-    CEPFAST_NO_UNROLL
-    for (int v = 0; v < team.job.users; ++v) {
-      team.set(rows, v, sweep.row_energy(team, forward.polish.problem, v));
-    }
     Real v_common[1];
     team.sum_users(v_common, [&](int u, Real* sum) {
-      const auto floored = floor * rows[u] > lambda;
+      const auto floored = team.spare(u) > lambda;
       const Real twice = v_lambda[u] + v_lambda[u];
-      sweep.v_log_scale[u] -= greater(floor * rows[u], lambda) * twice;
+      sweep.v_log_scale[u] -= team.spare(u) * twice;
       sum[0] += floored ? Real{} : twice;
-      rows[u] = floored ? floor * twice : Real{};
+      v_lambda[u] = floored ? floor * twice : Real{};
     });
     const auto follows = lambda == Forward::relative_regularizer(team);
     const Real common = follows ? v_common[0] * lambda * inverse_or_zero(team.energy) : Real{};
-    team.for_users([&](int u) { rows[u] += common; });
+    team.for_users([&](int u) { v_lambda[u] += common; });
   }
 };
 

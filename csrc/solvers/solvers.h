@@ -37,7 +37,7 @@ struct Kind {
   template <class Team>
   static CEPFAST_HOST_TOO Arena arena_for(const Job& job) {
     Arena arena = Team::arena_for(job);
-    arena.square_columns = traits & kSquare || job.spectral ? job.users : 0;
+    arena.square_columns = traits & kSquare || job.spectral ? job.users + 1 : 0;
     return arena;
   }
 };

@@ -13,6 +13,7 @@
 //   sum_users(sums, f), ...      the same with f(i, sums), then the totals over the team
 //   multiply(x, r, &s), adjoint  r = A x, less s if it is given; y = A^H r
 //   square, multiply_square      Nu x Nu storage by columns that goes with the channel; its product
+//   spare(u)                     an entry of one more column, square[Nu], as a Real
 //   gram()                       square = A A^H
 //   conj_row(u, y), column(n)    a row or a column of A
 //   by_antenna(i, f)             f(n), as a Real, for the antenna n at index i

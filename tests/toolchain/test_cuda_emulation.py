@@ -227,7 +227,7 @@ def test_shared_memory_at_the_papers_size_is_as_documented(driver):
             "ADMM": "admm",
             "Sequential GD": "sequential_gd",
         }.items():
-            x = cepfast.precode(s.requires_grad_(method in ("cepnet", "rmo_cg")), H, method)
+            x = cepfast.precode(s.requires_grad_(method != "sequential_gd"), H, method)
             found[name] = remote.shared_bytes
             if x.requires_grad:
                 x.backward(x.detach())
