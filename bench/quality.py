@@ -24,9 +24,10 @@ def decibels(values: Tensor) -> float:
 def by_method(model: str, users: int, antennas: int) -> list[str]:
     s = channels.symbols(PROBLEMS, users, seed=0)
     H = getattr(channels, model)(PROBLEMS, users, antennas, seed=0)
-    net = cepfast.CEPNet.pretrained(model)
-    net.trained_for = None  # using it at other sizes is the point here
-    methods = ("rmo_cg", net, "sequential_gd", cepfast.RMOCG(line_search="exact"), "admm")
+    nets = [cepfast.CEPNet.pretrained(model, normalize=scale) for scale in (True, "spectral")]
+    for net in nets:
+        net.trained_for = None  # using it at other sizes is the point here
+    methods = ("rmo_cg", *nets, "sequential_gd", cepfast.RMOCG(line_search="exact"), "admm")
     levels = [decibels(cepfast.mui(s, H, cepfast.precode(s, H, method))) for method in methods]
     bound = cepfast.mui_lower_bound(s, H)
     last = f"{decibels(bound):.1f}" if bound.any() else "zero"
@@ -42,7 +43,16 @@ def by_phase_bits(bits: int) -> tuple[int, str, str]:
 
 
 def main() -> None:
-    methods = ("Channel", "RMO-CG", "CEPNet", "Sequential GD", "RMO-CG, exact", "ADMM", "Bound")
+    methods = (
+        "Channel",
+        "RMO-CG",
+        "CEPNet",
+        "Spectral",
+        "Sequential GD",
+        "RMO-CG, exact",
+        "ADMM",
+        "Bound",
+    )
     grid = ("Bits", "MUI, dB", "Gain over rounding, dB")
     tables = [
         ("MUI by method, dB", methods, [by_method(*channel) for channel in CHANNELS]),

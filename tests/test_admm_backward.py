@@ -55,6 +55,24 @@ def test_each_branch_of_the_regularizer(device, case):
     compare(cepfast.ADMM(4, 2), 1e-4 if case == "floored" else 1e-8, s=s, H=H, gain=gain)
 
 
+def test_gradients_do_not_blow_up_on_correlated_users(device):
+    s, H = (
+        channels.symbols(60, 4, seed=0).to(device),
+        links.correlated(60, 4, 64, 0, 0.04).to(device),
+    )
+    gain, cotangent = cepfast.choose_gain(H, 1e-3), torch.randn_like(H[:, 0])
+    narrow = {"s": s, "H": H, "gain": gain}
+    wide = {"s": s.to(WIDE), "H": H.to(WIDE), "gain": gain.double()}
+    compare(cepfast.ADMM(), 1e-7, **wide)  # the condition number of A A^H is over 2,000
+    found = gradients(cepfast.ADMM(), "native", cotangent, **narrow)[1].flatten(1)
+    expected, unpolished = (
+        gradients(method, "native", cotangent.to(WIDE), **wide)[1].flatten(1)
+        for method in (cepfast.ADMM(), cepfast.ADMM(12, 0))
+    )
+    assert ((found - expected).norm(dim=1) / expected.norm(dim=1)).median() < 0.02
+    assert (expected.norm(dim=1) < 3 * unpolished.norm(dim=1)).all()
+
+
 @pytest.mark.parametrize("start", [False, True])
 def test_gradcheck_without_the_polish(device, start):
     s, H = problem(2, 2, 5, device=device)

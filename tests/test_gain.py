@@ -154,7 +154,10 @@ def test_it_compiles_whole(gradient, noise):
     def call(H):
         return cepfast.choose_gain(H, noise, phase_bits=3, modulation="8-PSK")
 
-    found, expected = torch.compile(call, fullgraph=True, backend="aot_eager")(H), call(H)
+    found, expected = (
+        torch.compile(call, fullgraph=True, backend="aot_eager", dynamic=not gradient)(H),
+        call(H),
+    )
     torch.testing.assert_close(found, expected)
     if gradient:
         torch.testing.assert_close(*(torch.autograd.grad(g.sum(), H) for g in (found, expected)))

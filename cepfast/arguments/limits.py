@@ -42,6 +42,8 @@ def iteration_count(name: str, value: Any) -> int:
 
 
 def real_number(name: str, value: Any) -> float:
+    if type(value) in (float, int):  # these may be symbols in a trace, which have no attributes
+        return float(value)
     if getattr(value, "requires_grad", False):
         raise TypeError(f"{name} has no gradient: pass a plain number")
     try:

@@ -1,5 +1,6 @@
 """The native gain, and the op ``cepfast::choose_gain``, which has no gradient."""
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -45,7 +46,7 @@ def _empty(shape: Any, H: Tensor, *_: Any, **__: Any) -> Any:
     return H.new_empty(size=shape, dtype=H.dtype.to_real())
 
 
-def _kernel(shape: list[int], H: Tensor, noise_power: Tensor | None, **settings: Any) -> Tensor:
+def kernel(shape: Sequence[int], H: Tensor, noise_power: Tensor | None, **settings: Any) -> Tensor:
     inputs = {"H": H} if noise_power is None else {"H": H, "noise_power": noise_power}
     return forward(launch.resolved(inputs), cast(Settings, settings), tuple(shape))
 
@@ -54,7 +55,7 @@ library.define(
     "choose_gain",
     "SymInt[] shape, Tensor H, Tensor? noise_power",
     "Tensor",
-    _kernel,
+    kernel,
     _empty,
     torch.library.fallthrough_kernel,
 )

@@ -60,20 +60,17 @@ def gate(inputs: Arrays) -> tuple[int, ...] | None:
 
 @functools.cache
 def _native_gate() -> Callable[[Arrays], tuple[int, ...] | None]:
-    return (
-        load()
-        .Gate(
-            ndarray=ndarray,
-            tensor=Tensor,
-            parameter=torch.nn.Parameter,
-            watchers=(_len_torch_dispatch_stack, _are_functorch_transforms_active, _is_tracing),
-            is_grad_enabled=torch.is_grad_enabled,
-            most_users=MAX_USERS,
-            most_antennas=MAX_ANTENNAS,
-            most_entries=UNCHECKED_ENTRIES,
-        )
-        .admit
+    native = load().Gate(
+        ndarray=ndarray,
+        tensor=Tensor,
+        parameter=torch.nn.Parameter,
+        watchers=(_len_torch_dispatch_stack, _are_functorch_transforms_active, _is_tracing),
+        is_grad_enabled=torch.is_grad_enabled,
+        most_users=MAX_USERS,
+        most_antennas=MAX_ANTENNAS,
+        most_entries=UNCHECKED_ENTRIES,
     )
+    return native.admit
 
 
 def resolved(tensors: dict[str, Tensor]) -> dict[str, Tensor]:

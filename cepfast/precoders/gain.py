@@ -53,7 +53,7 @@ def choose_gain(
     known, per_user = conditions(modulation, phase_bits, estimation_error), bool(per_user)
     settings: Any = {"solver": "gain", "scale": 1.0, "per_user": per_user, **known}
     settings["power"] = positive_number("power", power)
-    if type(noise_power) is float:
+    if isinstance(noise_power, (float, int, np.floating)):
         settings["noise"] = positive_number("noise_power", noise_power)
         inputs = {"H": H}
         shape = None if backend == "reference" else launch.gate(inputs)
@@ -85,7 +85,10 @@ def conditions(modulation: Any, phase_bits: Any, estimation_error: Any) -> dict[
 
 
 def _is_expanded(H: Array) -> bool:
-    return 0 in (H.strides if type(H) is np.ndarray else H.stride())
+    strides = H.strides if type(H) is np.ndarray else H.stride()
+    return 0 in strides and any(
+        n > 1 and not step for n, step in zip(H.shape, strides, strict=True)
+    )
 
 
 def _checked_noise(noise_power: Any, H: Tensor) -> Tensor:
@@ -117,6 +120,8 @@ def _solved(
     differentiate = library.differentiating(inputs) or library.is_transformed()
     if routing.has_kernels(backend, H) and not differentiate:
         shape = (*batch, H.shape[-2] if settings["per_user"] else 1)
+        if launch.gate({"H": H}) is not None:
+            return native.kernel(shape, H, noise, **settings)
         return torch.ops.cepfast.choose_gain(shape, H, noise, **settings)
     if backend == "native":
         raise routing.no_native_backward("choose_gain")

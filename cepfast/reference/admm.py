@@ -99,12 +99,14 @@ def polish(
     """
     if not iterations:
         return z
+    first, second = iterations // 2, (iterations + 1) // 2
     if target is None:
-        x = rmo_cg(A, s, z, iterations // 2, None)
+        x = rmo_cg(A, s, rmo_cg(A, s, z, first, None), second, None)
     else:
         size = ratio(A.shape[-2], energy(A.detach()))
-        x = rmo_cg(A, target, z, iterations // 2, None, lambda r: multiply(G, r), size)
-    x = rmo_cg(A, s, x, (iterations + 1) // 2, None)
+        x = rmo_cg(A, target, z, first, None, lambda r: multiply(G, r), size)
+        # A long step along a weak direction would blow up derivatives along the strong ones.
+        x = rmo_cg(A, s, x, second, None, longest=2 * size)
     least, power = cost(A, s, x), inner(s, s)
     far = 16 * least > power
     for candidate in (z, matched_filter(A, s) if x0 is None else x0):

@@ -43,6 +43,12 @@ def settled(noise: Tensor, g: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(live, g, g.detach()), torch.where(live, d, d.detach())
 
 
+def rigid_where(condition: Tensor, x: Tensor, d: Tensor) -> Tensor:
+    """``d``, with its coordinate on the tangent at ``x`` held constant for autograd."""
+    coordinate = x.shape[-1] * (d * x.conj()).imag
+    return torch.where(condition, 1j * coordinate.detach() * x, d)
+
+
 def cepnet(
     A: Tensor, s: Tensor, x: Tensor, w_alpha: Tensor, w_beta: Tensor, scale: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -81,10 +87,11 @@ def rmo_cg(
     first_step: Tensor | None,
     metric: Metric = euclidean,
     size: Tensor | float = 1,
+    longest: Tensor | None = None,
 ) -> Tensor:
     """Armijo steps that halve from ``first_step``, or exact steps without one.
 
-    ``size`` is roughly that of ``metric``.
+    ``size`` is roughly that of ``metric``. To autograd, a step over ``longest`` is a fixed turn.
     """
     g = gradient(A, s, x, metric)
     d, noise = -g, size**2 * rounding_noise(A.detach(), s.detach())
@@ -98,7 +105,8 @@ def rmo_cg(
             d = torch.where((inner(g, d) < 0) & (inner(lost, lost) < inner(g, g)), d, -g)
             g, d = settled(noise, g, d)
         # A halving search has no derivative, so gradients hold Armijo and exact steps constant.
-        x = unit(x + line_search(A.detach(), g.detach(), d.detach(), first_step, metric) * d)
+        alpha = line_search(A.detach(), g.detach(), d.detach(), first_step, metric)
+        x = unit(x + alpha * (d if longest is None else rigid_where(alpha > longest, x, d)))
     return x
 
 

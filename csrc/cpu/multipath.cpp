@@ -54,10 +54,11 @@ void sum_rows(const Multipath& channel, int64_t begin, int64_t end) {
 
 }  // namespace
 
-void sum_paths(const Multipath& channel, int threads) {
+void sum_paths(const Multipath& channel, int threads, Watch& watch) {
   std::atomic<int64_t> next{0};
   const auto work = [&](int) {
     for (int64_t row; (row = next.fetch_add(kRowsAtOnce)) < channel.count_rows;) {
+      if (watch.stopped()) return;
       const int64_t end = std::min(row + kRowsAtOnce, channel.count_rows);
       channel.wide ? sum_rows<double>(channel, row, end) : sum_rows<float>(channel, row, end);
     }

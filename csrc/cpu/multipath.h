@@ -3,6 +3,8 @@
 
 #include <cstdint>
 
+#include "cpu/watch.h"
+
 namespace cepfast::cpu {
 
 // rows[r][n] is the sum over p of gain[p][r] rotor[p][r]^n. `paths` holds four real arrays of
@@ -14,6 +16,6 @@ struct Multipath {
   bool wide;
 };
 
-void sum_paths(const Multipath& channel, int threads);
+void sum_paths(const Multipath& channel, int threads, Watch& watch);
 
 }  // namespace cepfast::cpu

@@ -32,24 +32,33 @@ bool a_signal_handler_raised() {
   return PyErr_CheckSignals() != 0;
 }
 
-py::tuple run_cpu(const py::dict& settings, const py::dict& arrays, int threads) {
-  Job job = read_job(settings, arrays);
+// Calls work(watch) without the GIL, and raises what a signal handler has raised meanwhile.
+template <class Work>
+void interruptibly(Work work) {
   cpu::Watch watch(a_signal_handler_raised);
-  Status status;
   {
     const py::gil_scoped_release release;
-    status = cpu::run(job, threads, watch);
+    work(watch);
   }
   if (PyErr_Occurred()) throw py::error_already_set();
+}
+
+py::tuple run_cpu(const py::dict& settings, const py::dict& arrays, int threads) {
+  Job job = read_job(settings, arrays);
+  Status status{};
+  interruptibly([&](cpu::Watch& watch) { status = cpu::run(job, threads, watch); });
   return py::make_tuple(status.invalid, status.out_of_reach, status.diverged);
 }
 
 void sum_paths(uintptr_t paths, uintptr_t rows, int64_t count_paths, int64_t count_rows,
                int64_t antennas, bool wide, int threads) {
-  const py::gil_scoped_release release;
-  cpu::sum_paths({reinterpret_cast<void*>(paths), reinterpret_cast<void*>(rows), count_paths,
-                  count_rows, antennas, wide},
-                 threads);
+  const cpu::Multipath channel{reinterpret_cast<void*>(paths),
+                               reinterpret_cast<void*>(rows),
+                               count_paths,
+                               count_rows,
+                               antennas,
+                               wide};
+  interruptibly([&](cpu::Watch& watch) { cpu::sum_paths(channel, threads, watch); });
 }
 
 #ifdef CEPFAST_CUDA_ARCHITECTURES

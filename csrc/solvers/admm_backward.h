@@ -114,7 +114,9 @@ struct AdmmBackward {
       if (k == sweep.tape.units - 1 || k == middle - 1) sweep.clear(team, forward.polish);
       const bool whiten = k < middle && team.job.iterations;
       const Real noise = whiten ? sweep.noise * whitening * whitening : sweep.noise;
-      sweep.to_gradient(team, forward.polish, k, k < middle ? first : middle, noise);
+      const Real longest =
+          whiten || !team.job.iterations ? splat<Real>(INFINITY) : splat<Real>(4) * whitening;
+      sweep.to_gradient(team, forward.polish, k, k < middle ? first : middle, noise, longest);
       through_products(team, whiten);
       sweep.to_phase(team, forward.polish, k);
       record(team, k, whiten, [](int) { return splat<Real>(1); });

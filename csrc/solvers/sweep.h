@@ -59,16 +59,18 @@ struct Sweep {
   }
 
   // Back through unit k of a descent that began at unit `first`, as far as v_y in problem.y.
-  // Returns the cotangent of the logarithm of the step.
+  // Returns the cotangent of the logarithm of the step. One over `longest` is a fixed turn.
   template <bool learned>
   CEPFAST_INLINE Real to_gradient(Team& team, ConjugateGradient<Team, learned>& descent, int k,
-                                  int first, Real least_norm) {
+                                  int first, Real least_norm,
+                                  Real longest = splat<Real>(INFINITY)) {
     auto &v_g = descent.g, &v_d = descent.d, &v_q = descent.q;
     auto& v_y = descent.problem.y;
 
     // The first has beta = inverse_norm = 0, so what it takes for the unit before has no effect.
     const Unit<Real> now = tape.steering[k];
     const Real live = k == first ? splat<Real>(1) : now.norm > least_norm ? splat<Real>(1) : Real{};
+    const Real step = now.step > longest ? Real{} : now.step;
     const int before = k > first ? k - 1 : k;
     const auto x = tape.right[k];
     const auto g = tape.g[k], h = tape.h[k], d = tape.d[k], q = tape.q[k];
@@ -78,7 +80,7 @@ struct Sweep {
     Real sums[2];
     team.sum_antennas(sums, [&](int n, Real* sum) {
       const Real v_t = q[n] * q[n] * mul_add(-(now.step * d[n] * q[n]), v_q[n], v_phase[n]);
-      v_d[n] = mul_add(now.step, v_t, v_d[n]);
+      v_d[n] = mul_add(step, v_t, v_d[n]);
       sum[kStep] = mul_add(v_t, d[n], sum[kStep]);
       sum[kBeta] = mul_add(v_d[n], q_old[n] * d_old[n], sum[kBeta]);
     });
