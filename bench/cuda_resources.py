@@ -23,7 +23,7 @@ KERNELS = {
     "ADMM": (r"4AdmmE.*WarpTeam", 4352),
     "Sequential GD": (r"SequentialE.*BlockTeamIffLb1", 10_176),
     "CEPNet backward": (r"CepnetBackward.*WarpTeam", 31_120),
-    "ADMM backward": (r"AdmmBackward.*WarpTeam", 0),
+    "ADMM backward": (r"AdmmBackward.*WarpTeam", 37_040),
     "RMO-CG backward": (r"RmoCgBackward.*WarpTeam", 31_120),
 }
 _SHARED_KB_PER_SM = {80: 164, 90: 228}

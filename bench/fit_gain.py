@@ -1,7 +1,7 @@
 """Fits the two small networks of ``choose_gain`` to the default precoder's BER.
 
-`python -m bench.fit_gain` rewrites the shipped file. It needs Sionna, and takes about twenty
-minutes on two cores. The curves are kept in results/, so delete them after a change to ADMM.
+`python -m bench.fit_gain` rewrites the shipped file. It needs Sionna, and takes about half an
+hour on two cores. The curves are kept in results/, so delete them after a change to ADMM.
 """
 
 import argparse
