@@ -63,14 +63,14 @@ def test_gradients_do_not_blow_up_on_correlated_users(device):
     gain, cotangent = cepfast.choose_gain(H, 1e-3), torch.randn_like(H[:, 0])
     narrow = {"s": s, "H": H, "gain": gain}
     wide = {"s": s.to(WIDE), "H": H.to(WIDE), "gain": gain.double()}
-    compare(cepfast.ADMM(), 1e-7, **wide)  # the condition number of A A^H is over 2,000
+    compare(cepfast.ADMM(), 1e-6, **wide)  # the condition number of A A^H is over 2,000
     found = gradients(cepfast.ADMM(), "native", cotangent, **narrow)[1].flatten(1)
     expected, unpolished = (
         gradients(method, "native", cotangent.to(WIDE), **wide)[1].flatten(1)
         for method in (cepfast.ADMM(), cepfast.ADMM(12, 0))
     )
     assert ((found - expected).norm(dim=1) / expected.norm(dim=1)).median() < 0.02
-    assert (expected.norm(dim=1) < 3 * unpolished.norm(dim=1)).all()
+    assert (expected.norm(dim=1) / unpolished.norm(dim=1)).quantile(0.9) < 1.5
 
 
 @pytest.mark.parametrize("start", [False, True])

@@ -43,6 +43,14 @@ def test_eight_threads_at_once():
         )
 
 
+def test_large_inverses_after_the_threads_have_been_set(set_threads):
+    set_threads(2)
+    common.check_forward("admm", 200, 600, batch=2, iterations=2)
+    common.check_gain(200, 300, batch=2)
+    result = cepfast.simulate("rzf", "rayleigh", users=200, antennas=400, snr_db=40, vectors=3)
+    assert result["rzf"].mui.value[0] < 1e-4
+
+
 def test_the_gil_is_released():
     s, H = common.paper_problems(1)
     worker = threading.Thread(target=cepfast.RMOCG(1_000_000), args=(s, H))

@@ -72,7 +72,7 @@ def check_weights(w_alpha: Tensor | None, w_beta: Tensor | None) -> None:
             )
 
 
-def warn_if_out_of_reach(count: int, problems: int) -> None:
+def warn_if_out_of_reach(count: int, problems: int) -> bool:
     if 2 * count > problems:
         warn(
             "most targets are out of reach: the symbols are too large for the channel, so no "
@@ -80,6 +80,7 @@ def warn_if_out_of_reach(count: int, problems: int) -> None:
             "gain=cepfast.choose_gain(H, noise_power) or raise power. If the symbols are "
             "±1, ±3, ..., scale them to unit mean energy."
         )
+    return 2 * count > problems
 
 
 def warn_if_diverged(count: int, problems: int) -> None:

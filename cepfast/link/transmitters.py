@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import as_tensor
 from cepfast.precoders.base import Precoder
+from cepfast.reference import geometry
 from cepfast.reference.geometry import energy, multiply
 
 
@@ -79,7 +80,7 @@ def zero_forcing(s: Tensor, fading: Fading) -> Iterator[Arrival]:
     users = gram.shape[-1]
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
     for index, noise in enumerate(fading.noises):
-        inverse, _ = torch.linalg.inv_ex(gram + users * noise * identity)
+        inverse = geometry.inverse(gram + users * noise * identity)
         own = (gram * inverse.mT).sum(-1).real.clamp(min=1e-30)
         # c^2 is the trace of inverse (I - Nu noise inverse), with the diagonal's terms apart.
         diagonal = inverse.diagonal(dim1=-2, dim2=-1).real

@@ -91,9 +91,8 @@ def forward(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array
     invalid, out_of_reach, diverged = run(settings, {**inputs, "x": x})
     if invalid:
         raise_fault(inputs, shape)
-    if out_of_reach:
-        warn_if_out_of_reach(out_of_reach, math.prod(shape[:-1]))
-    if diverged:
+    # Of the two, reach comes first: no weights can mend it.
+    if (out_of_reach or diverged) and not warn_if_out_of_reach(out_of_reach, math.prod(shape[:-1])):
         warn_if_diverged(diverged, math.prod(shape[:-1]))
     return x
 

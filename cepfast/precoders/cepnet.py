@@ -118,7 +118,7 @@ class CEPNet(Precoder):
         scale = scaling(task.A) if self.normalize else task.unit_step
         # The last w_beta reaches nothing, but a lone one still gets its gradient of zero.
         x, diverged = cepnet(task.A, task.s, task.start(), w_alpha + 0 * w_beta, w_beta, scale)
-        if can_inspect(diverged):
+        if can_inspect(diverged) and not task.warned:
             warn_if_diverged(int(diverged.sum()), diverged.numel())
         return x
 

@@ -11,6 +11,7 @@ from cepfast.reference.geometry import (
     cost,
     energy,
     inner,
+    inverse,
     matched_filter,
     multiply,
     ratio,
@@ -49,7 +50,7 @@ def whitening(A: Tensor, sigma: Tensor) -> Whitening:
     gram = A @ A.mH
     floor = least * (users + 8) * gram.diagonal(dim1=-2, dim2=-1).real
     regularizer = torch.maximum(regularizer, floor)
-    return Whitening(torch.linalg.inv_ex(gram + regularizer.diag_embed())[0], regularizer)
+    return Whitening(inverse(gram + regularizer.diag_embed()), regularizer)
 
 
 def admm(

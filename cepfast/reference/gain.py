@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cepfast.reference.geometry import energy
+from cepfast.reference.geometry import energy, inverse
 
 FEATURES, HIDDEN = 15, 16
 # Two networks. A row is a hidden unit: its weights, its bias, and its share of two outputs.
@@ -130,7 +130,7 @@ def _evenness(squares: Tensor) -> Tensor:
 
 def moments_of(gram: Tensor, mu: Tensor) -> Moments:
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    M, _ = torch.linalg.inv_ex(gram + mu.unsqueeze(-1) * identity)
+    M = inverse(gram + mu.unsqueeze(-1) * identity)
     F = identity - mu.unsqueeze(-1) * M
     W = F @ M
 

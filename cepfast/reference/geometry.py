@@ -20,6 +20,14 @@ def adjoint(A: Tensor, r: Tensor) -> Tensor:
     return multiply(A.mT, r.conj()).conj()
 
 
+def inverse(M: Tensor) -> Tensor:
+    """After ``set_num_threads``, MKL gets batches of large inverses wrong, so those go in turn."""
+    size = M.shape[-1]
+    if size > 128 and M.is_cpu and M.numel() > size * size:
+        return torch.stack([inverse(one) for one in M.reshape(-1, size, size)]).view(M.shape)
+    return torch.linalg.inv_ex(M)[0]
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """``Re(a^H b)``, with a last axis of length one."""
     return (a.conj() * b).real.sum(-1, keepdim=True)

@@ -23,6 +23,7 @@ class Scaled(NamedTuple):
     x0: Tensor | None
     sigma: Tensor  # that power of two
     validity: Tensor  # 0, or NaN for a problem with bad input
+    warned: bool  # that most targets are out of reach
 
     @property
     def unit_step(self) -> Tensor:
@@ -73,10 +74,13 @@ def scaled(problem: Problem, warn: bool = True) -> Scaled:
     if x0 is not None:
         validity = validity + 0 * _size(x0, (-1,)).unsqueeze(-1)
         x0 = unit(x0).expand(problem.shape)
-    if inspect and warn:
-        warn_if_out_of_reach(_count_out_of_reach(A.detach(), s.detach()), s[..., 0].numel())
+    warned = (
+        inspect
+        and warn
+        and warn_if_out_of_reach(_count_out_of_reach(A.detach(), s.detach()), s[..., 0].numel())
+    )
     real = s.real.dtype
-    return Scaled(A, s, x0, sigma.to(real), validity.to(real))
+    return Scaled(A, s, x0, sigma.to(real), validity.to(real), warned)
 
 
 def _count_out_of_reach(A: Tensor, s: Tensor) -> int:
