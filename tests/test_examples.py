@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def numbers_from(script, capsys):
-    runpy.run_path(ROOT / "examples" / script, run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
     return [float(word) for word in re.findall(r"-?\d[\d.e+-]*", capsys.readouterr().out)]
 
 
