@@ -22,12 +22,14 @@ if _TYPE_CHECKING:
     from cepfast.precoders.gain import choose_gain as choose_gain
     from cepfast.precoders.mui import mui as mui
     from cepfast.precoders.mui import mui_lower_bound as mui_lower_bound
+    from cepfast.precoders.ofdm import OFDM as OFDM
     from cepfast.precoders.precode import precode as precode
     from cepfast.precoders.sequential import SequentialGD as SequentialGD
     from cepfast.training.loop import train as train
 else:
     _MODULES = {
         **{entry.class_name: f"precoders.{entry.module}" for entry in _REGISTRY.values()},
+        "OFDM": "precoders.ofdm",
         "choose_gain": "precoders.gain",
         "info": "ops.info",
         "mui": "precoders.mui",

@@ -4,6 +4,6 @@
 torch's global generator.
 """
 
-from cepfast.link.models import multipath, rayleigh, symbols
+from cepfast.link.models import multipath, rayleigh, symbols, tdl
 
-__all__ = ["multipath", "rayleigh", "symbols"]
+__all__ = ["multipath", "rayleigh", "symbols", "tdl"]

@@ -13,7 +13,8 @@ set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 
 set(csrc ${CMAKE_CURRENT_LIST_DIR}/../csrc)
 add_library(cepfast_cpu STATIC ${csrc}/chunks.cpp ${csrc}/describe.cpp ${csrc}/cpu/backend.cpp
-  ${csrc}/cpu/multipath.cpp ${csrc}/cpu/threads.cpp ${csrc}/cpu/watch.cpp)
+  ${csrc}/cpu/multipath.cpp ${csrc}/cpu/threads.cpp ${csrc}/cpu/watch.cpp
+  ${csrc}/cpu/ofdm.cpp ${csrc}/ofdm/schedule.cpp)
 target_include_directories(cepfast_cpu PUBLIC ${csrc})
 
 find_package(Threads REQUIRED)
@@ -27,7 +28,7 @@ if(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
 endif()
 
 function(cepfast_add_kernels target vector_bytes)
-  add_library(kernels_${target} OBJECT ${csrc}/cpu/kernels.cpp)
+  add_library(kernels_${target} OBJECT ${csrc}/cpu/kernels.cpp ${csrc}/cpu/ofdm_kernels.cpp)
   target_include_directories(kernels_${target} PRIVATE ${csrc})
   target_compile_definitions(kernels_${target} PRIVATE
     CEPFAST_TARGET=${target} CEPFAST_VECTOR_BYTES=${vector_bytes})

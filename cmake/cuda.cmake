@@ -37,7 +37,8 @@ elseif(problem)
   message(FATAL_ERROR "CEPFAST_CUDA is ON, but ${problem}")
 endif()
 
-add_library(cepfast_cuda STATIC csrc/cuda/backend.cu csrc/cuda/float.cu csrc/cuda/double.cu)
+add_library(cepfast_cuda STATIC csrc/cuda/backend.cu csrc/cuda/float.cu csrc/cuda/double.cu
+  csrc/cuda/ofdm.cu)
 set_target_properties(cepfast_cuda PROPERTIES
   CUDA_STANDARD 17 CUDA_RUNTIME_LIBRARY Static CUDA_VISIBILITY_PRESET hidden)
 target_compile_definitions(cepfast_cuda PRIVATE CEPFAST_DEVICE_CODE)

@@ -27,6 +27,9 @@
   X(double, estimation_error) \
   X(double, noise)            \
   X(double, power)            \
+  X(int, symbol_bits)         \
+  X(int, fft_size)            \
+  X(double, leakage_weight)   \
   X(int64_t, chunk_size)
 
 // X(operand, name, last axes, whether it is complex). v_a is the gradient of a, and is computed if
@@ -40,6 +43,7 @@
   X(kBetaWeights, w_beta, units, false)                                                    \
   X(kNoise, noise_power, one_or_users, false) /* float64, one for all */                   \
   X(kNetworks, networks, table, false)        /* float64, dense */                         \
+  X(kBins, bins, table, false)                /* float64, dense */                         \
   X(kChosenGain, chosen_gain, one_or_users, false)                                         \
   X(kSignal, x, antennas, true)                                                            \
   X(kGradSignal, v_x, antennas, true)                                                      \
@@ -93,7 +97,8 @@ struct View {
   int64_t strides[kMaxRank];
 };
 
-// The leading axes of the arrays broadcast to the batch, which must not be empty.
+// The leading axes of the arrays broadcast to the batch, which must not be empty. With `fft_size`
+// the last of those axes is the band: subcarriers, or for x the time.
 struct Call {
   Settings settings{};
   bool wide = false;  // float64

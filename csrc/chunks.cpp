@@ -51,6 +51,15 @@ void cut(Job& job, int64_t chunk_size) {
   job.slices = found.slices;
 }
 
+void cut_for_waves(Job& job, size_t channel_bytes, size_t symbol_bytes, size_t bytes) {
+  // Each pass over a channel should serve symbols that weigh about as much as it does.
+  const int64_t symbols = std::max(bytes, channel_bytes) / symbol_bytes + 1;
+  const int64_t channels = bytes / (channel_bytes + job.block * symbol_bytes);
+  job.repeats = job.block;
+  cut(job, channels ? std::min(channels * job.block, job.problems)
+                    : parts(job.block, parts(job.block, symbols)));
+}
+
 int cut_for_threads(Job& job, int threads) {
   const double worth = static_cast<double>(job.problems) * problem_cost(job) / kCostPerThread;
   threads = static_cast<int>(std::clamp<double>(worth, 1, std::max(threads, 1)));

@@ -118,6 +118,27 @@ bool fits_settings(const Job& job, const Call& call) {
                          sums.shape[1] == 2 * job.iterations + 1));
 }
 
+// Takes the band out of each view, which leaves a batch of OFDM symbols.
+bool take_band(Call& call, Job& job) {
+  job.subcarriers = static_cast<int>(length_from_end(call.views[kBins], 1));
+  for (int i = 0; i < kOperands; ++i) {
+    View& view = call.views[i];
+    const int back = axes_after(call, i) + 1;
+    if (!view.data || kLayouts[i] == Layout::table) continue;
+    const int64_t length = length_from_end(view, back);
+    if (i == kSignal ? length != job.fft_size : length != 1 && length != job.subcarriers) {
+      return false;
+    }
+    job.arrays[i].band = stride_from_end(view, back);
+    if (back > view.rank) continue;
+    for (int64_t* axes : {view.shape, view.strides}) {
+      std::copy(axes + view.rank - back + 1, axes + view.rank, axes + view.rank - back);
+    }
+    --view.rank;
+  }
+  return call.views[kBins].data && job.subcarriers <= job.fft_size;
+}
+
 }  // namespace
 
 bool fit_batch(const Call& call, View& batch) {
@@ -137,12 +158,14 @@ bool fit_batch(const Call& call, View& batch) {
   return true;
 }
 
-Job describe(const Call& call) {
+Job describe(Call& call) {
   constexpr const char* kMisfit = "the arrays of this call do not fit each other";
   View batch;
-  if (!fit_batch(call, batch)) throw std::invalid_argument(kMisfit);
   Job job{};
   static_cast<Settings&>(job) = call.settings;
+  if ((job.fft_size && !take_band(call, job)) || !fit_batch(call, batch)) {
+    throw std::invalid_argument(kMisfit);
+  }
   job.wide = call.wide;
   job.users = static_cast<int>(length_from_end(call.views[kChannel], 2));
   job.antennas = static_cast<int>(length_from_end(call.views[kChannel], 1));

@@ -9,8 +9,8 @@ namespace cepfast {
 // their leading axes broadcast to.
 bool fit_batch(const Call& call, View& batch);
 
-// Throws std::invalid_argument for arrays that do not fit each other.
-Job describe(const Call& call);
+// Throws std::invalid_argument for arrays that do not fit each other. It uses `call` up.
+Job describe(Call& call);
 
 [[noreturn]] void throw_unknown_kernel(const Job& job);
 

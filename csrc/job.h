@@ -12,12 +12,12 @@ constexpr int kMaxPhaseBits = 8;
 struct Array {
   void* data;
   int64_t batch[kMaxAxes];
-  int64_t row, column;
+  int64_t band, row, column;
 };
 
 struct Job : Settings {
   bool wide;
-  int users, antennas;
+  int users, antennas, subcarriers;
   double row_scale;                // scale / sqrt(Nt), which puts the kernels' x on the unit circle
   double turns[kMaxPhaseBits][2];  // cosine and sine of pi / 2^(i + 1)
 

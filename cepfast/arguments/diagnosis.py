@@ -36,8 +36,13 @@ def can_inspect(tensor: Tensor) -> bool:
     )
 
 
-def check_values(batch: tuple[int, ...], **arguments: Tensor | None) -> None:
-    """Raise for the first problem with NaN, infinity, or a gain or noise power out of range."""
+def check_values(
+    batch: tuple[int, ...], wideband: bool = False, /, **arguments: Tensor | None
+) -> None:
+    """Raise for the first problem with NaN, infinity, or a gain or noise power out of range.
+
+    With ``wideband``, the last axis of ``batch`` is the subcarriers.
+    """
     faults = []
     for order, (name, argument) in enumerate(arguments.items()):
         if argument is None or not argument.numel():
@@ -56,7 +61,10 @@ def check_values(batch: tuple[int, ...], **arguments: Tensor | None) -> None:
         faults.append((problem, order, name, positive, f"{place} is {values[index].item()}"))
     if faults:
         problem, _, name, positive, finding = min(faults)
-        where = f" in problem {problem[0] if len(problem) == 1 else problem}" if batch else ""
+        where = f" on subcarrier {problem[-1]}" if wideband else ""
+        if problem := problem[: len(batch) - wideband]:
+            kind = "of symbol" if wideband else "in problem"
+            where += f" {kind} {problem[0] if len(problem) == 1 else problem}"
         if positive:
             raise ValueError(f"{name} must be positive and finite, but{where} {finding}")
         raise ValueError(f"{name} has NaN or infinity{where}: {finding}; replace or drop it")

@@ -10,6 +10,7 @@ MAX_ANTENNAS = 4096
 MAX_ITERATIONS = 1_000_000
 MAX_UNITS = 10_000
 MAX_PHASE_BITS = 8
+MAX_FFT_SIZE = 16_384
 MAX_TAPE = 2**24  # iterations times antennas in a backward pass: 1.3 GB a thread at the most
 UNCHECKED_ENTRIES = 2**24  # of a result: no more are allocated without a look at the free memory
 
@@ -39,6 +40,10 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
 
 def iteration_count(name: str, value: Any) -> int:
     return whole_number(name, value, 0, MAX_ITERATIONS)
+
+
+def phase_bits_option(value: Any) -> int | None:
+    return None if value is None else whole_number("phase_bits", value, 1, MAX_PHASE_BITS)
 
 
 def real_number(name: str, value: Any) -> float:

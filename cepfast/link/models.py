@@ -1,15 +1,24 @@
-"""The paper's channel models, and random symbols."""
+"""The channel models, and random symbols."""
 
 import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cepfast.arguments import band
 from cepfast.arguments.arrays import pieces
-from cepfast.arguments.limits import check_memory, check_size, shown, whole_number
+from cepfast.arguments.limits import (
+    MAX_FFT_SIZE,
+    check_memory,
+    check_size,
+    real_number,
+    shown,
+    whole_number,
+)
 from cepfast.link.modulation import constellation
 from cepfast.ops.multipath import sum_paths
 
@@ -98,6 +107,37 @@ def multipath(
         turn.sin_()
         sum_paths(numbers, rows[part])
     return H
+
+
+def tdl(
+    batch: Batch,
+    users: int = 16,
+    antennas: int = 64,
+    *,
+    fft_size: int,
+    subcarriers: Any = None,
+    taps: int = 10,
+    decay_db: float = 0.0,
+    seed: Seed = None,
+    dtype: torch.dtype = torch.complex64,
+) -> Tensor:
+    """A tapped delay line, by subcarrier: ``[*batch, S, users, antennas]``, of unit mean power.
+
+    The taps are independent Rayleigh channels, one sample apart, and each is ``decay_db`` weaker
+    than the one before. ``subcarriers`` is as for ``OFDM``; by default, all of them.
+    """
+    fft_size = band.fft_size_option(fft_size)
+    bins = band.checked_bins(fft_size if subcarriers is None else subcarriers, fft_size)
+    delays = torch.arange(whole_number("taps", taps, 1, MAX_FFT_SIZE), device="cpu").double()
+    if not 0 <= (decay_db := real_number("decay_db", decay_db)) < math.inf:
+        raise ValueError(f"decay_db must be finite and not negative, not {decay_db}")
+    *lengths, _, _ = _shape(batch, (users, antennas), dtype)
+    _shape((*lengths, max(len(bins), taps)), (users, antennas), dtype)
+    sizes = 10 ** (-decay_db * delays / 20)
+    turns = -2 * math.pi / fft_size * bins[:, None].double() * delays
+    response = torch.polar((sizes / sizes.norm()).expand_as(turns), turns).to(dtype)
+    gains = complex_normal((*lengths, taps, users * antennas), _generator(seed, 3), dtype)
+    return (response @ gains).unflatten(-1, (users, antennas))
 
 
 def symbols(

@@ -48,6 +48,9 @@ class Settings(TypedDict, total=False):
     estimation_error: float
     noise: float  # where there is no array noise_power
     power: float
+    symbol_bits: int  # of the modulation, which `psk` and `margin` describe too
+    fft_size: int  # makes the call one of OFDM
+    leakage_weight: float
     chunk_size: int  # problems whose gradients are summed in turn
 
 
@@ -97,11 +100,11 @@ def forward(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array
     return x
 
 
-def raise_fault(inputs: Arrays, shape: tuple[int, ...]) -> NoReturn:
+def raise_fault(inputs: Arrays, shape: tuple[int, ...], wideband: bool = False) -> NoReturn:
     """Name what made a kernel report invalid problems."""
     tensors = {name: as_tensor(name, array) for name, array in inputs.items()}
     check_weights(tensors.pop("w_alpha", None), tensors.pop("w_beta", None))
-    check_values(tuple(shape[:-1]), **tensors)
+    check_values(tuple(shape[:-1]), wideband, **tensors)
     raise ValueError("the inputs changed while they were being read; do not write to them")
 
 

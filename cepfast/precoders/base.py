@@ -18,15 +18,28 @@ from cepfast.reference.sequential import sequential
 GRID_SWEEPS = 4
 
 
-class Precoder(torch.nn.Module):
-    """A subclass names its kernel in ``_settings``, and gives its twin in ``_reference``."""
-
-    _native_backward: ClassVar[bool] = False  # there is a kernel "<name>_backward" too
-    _falls_back: ClassVar[bool] = False  # to its reference, for derivatives that kernel lacks
+class Picklable(torch.nn.Module):
+    """A public module whose pickle carries a format version."""
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("cepfast."):
             cls.__module__ = "cepfast"  # a pickle then names the class by its public path
+
+    def _format_version(self) -> int:
+        return 1
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickles.stamped(super().__getstate__(), self._format_version())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(pickles.opened(state, "precoder"))
+
+
+class Precoder(Picklable):
+    """A subclass names its kernel in ``_settings``, and gives its twin in ``_reference``."""
+
+    _native_backward: ClassVar[bool] = False  # there is a kernel "<name>_backward" too
+    _falls_back: ClassVar[bool] = False  # to its reference, for derivatives that kernel lacks
 
     @classmethod
     def _by_name(cls) -> "Precoder":
@@ -88,15 +101,6 @@ class Precoder(torch.nn.Module):
 
     def _reference(self, task: scaling.Scaled, problem: Problem) -> Tensor:
         raise NotImplementedError
-
-    def _format_version(self) -> int:
-        return 1
-
-    def __getstate__(self) -> dict[str, Any]:
-        return pickles.stamped(super().__getstate__(), self._format_version())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(pickles.opened(state, "precoder"))
 
 
 def _on_grid(problem: Problem, x: Array, phase_bits: int, native: bool) -> Array:

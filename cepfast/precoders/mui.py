@@ -32,16 +32,22 @@ def mui(s: Any, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
     if x is None:
         raise TypeError("x must be an array or a tensor, not None")
     problem = Problem({"s": s, "H": H, "x": x}, gain)
+    misses = residual(problem)
+    result = inner(misses, misses).squeeze(-1) / misses.shape[-1]
+    return problem.returned(result.expand(problem.shape[:-1]).contiguous())
+
+
+def residual(problem: Problem, wideband: bool = False) -> Tensor:
+    """``H x / gain - s``"""
     given = problem.tensors()
     y = multiply(distinct(given["H"], 2), given["x"])
     y = y if problem.scale == 1 else y * problem.scale
-    residual = (y / given["gain"] if "gain" in given else y) - given["s"]
-    result = inner(residual, residual).squeeze(-1) / residual.shape[-1]
-    if can_inspect(result):
+    misses = (y / given["gain"] if "gain" in given else y) - given["s"]
+    if can_inspect(misses):
         # NaN or infinity in s, H or x reaches the result, so they are searched only if it has.
-        suspects = {"gain": given.get("gain")} if result.isfinite().all() else given
-        check_values(problem.shape[:-1], **suspects)
-    return problem.returned(result.expand(problem.shape[:-1]).contiguous())
+        suspects = {"gain": given.get("gain")} if misses.sum().isfinite() else given
+        check_values(problem.shape[:-1], wideband, **suspects)
+    return misses
 
 
 def mui_lower_bound(s: Any, H: Any, *, gain: Any = 1.0, power: float = 1.0) -> Any:

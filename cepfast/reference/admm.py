@@ -31,7 +31,7 @@ def stagger(z: Tensor) -> Tensor:
     keeps, and that no good answer has.
     """
     n = torch.arange(z.shape[-1], device=z.device)
-    return unit(z + 1j * (2 * (n * 39 % 64) - 63) / 256 * z)
+    return z + 1j * (2 * (n * 39 % 64) - 63) / 256 * z
 
 
 class Whitening(NamedTuple):
@@ -39,38 +39,65 @@ class Whitening(NamedTuple):
     regularizer: Tensor  # lambda, for each user
 
 
-def whitening(A: Tensor, sigma: Tensor) -> Whitening:
-    """``sigma`` is the size of a unit symbol beside this ``A``."""
-    users, size = A.shape[-2], energy(A)
-    least = 1e-12 if A.dtype == torch.complex128 else 1e-6
-    relative, cap = size / (24 * users), 2 * sigma * sigma
+def _floor(A: Tensor) -> float:
+    return 1e-12 if A.dtype == torch.complex128 else 1e-6
+
+
+def capped_regularizer(A: Tensor, size: Tensor, cap: Tensor) -> Tensor:
+    """``lambda`` for an energy of ``size``."""
+    relative = size / (24 * A.shape[-2])
     # Symbols of unit energy would be lost in the rounding of so large an A, so they are not that.
-    regularizer = torch.where(size < 10 / least**2 * cap, torch.minimum(relative, cap), relative)
-    regularizer = torch.where(regularizer > 0, regularizer, 1)
+    capped = torch.where(size < 10 / _floor(A) ** 2 * cap, torch.minimum(relative, cap), relative)
+    return torch.where(capped > 0, capped, 1)
+
+
+def whitening_with(A: Tensor, regularizer: Tensor) -> Whitening:
     gram = A @ A.mH
-    floor = least * (users + 8) * gram.diagonal(dim1=-2, dim2=-1).real
+    floor = _floor(A) * (A.shape[-2] + 8) * gram.diagonal(dim1=-2, dim2=-1).real
     regularizer = torch.maximum(regularizer, floor)
     return Whitening(inverse(gram + regularizer.diag_embed()), regularizer)
+
+
+def whitening(A: Tensor, sigma: Tensor) -> Whitening:
+    """``sigma`` is the size of a unit symbol beside this ``A``."""
+    return whitening_with(A, capped_regularizer(A, energy(A), 2 * sigma * sigma))
+
+
+class Iterate(NamedTuple):
+    z: Tensor
+    m: Tensor  # the multiplier is u = m z
+    eta: Tensor  # 1 where s strains the reach, and less where not
+
+    @staticmethod
+    def at(z: Tensor) -> "Iterate":
+        m = torch.zeros_like(z.real)
+        return Iterate(z, m, m[..., :1])
+
+    def v(self) -> Tensor:
+        return self.z - self.m * self.z
+
+    def after(self, v: Tensor, correction: Tensor, axes: tuple[int, ...] = (-1,)) -> "Iterate":
+        """The next one. ``axes`` are those of one problem's ``x``."""
+        t = v - (1.6 - 0.6 * self.eta) * correction + self.eta * self.m * self.z
+        z = unit(t)
+        excess = z.shape[-1] * (t * z.conj()).real - 1
+        eta = (0.4 + 10 * excess.mean(axes, keepdim=True)).clamp(0, 1)
+        return Iterate(z, torch.where(excess > 0, excess, 2 / 3 * excess), eta)
 
 
 def admm(
     A: Tensor, G: Tensor, s: Tensor, z: Tensor | None, iterations: int
 ) -> tuple[Tensor, Tensor]:
-    """The last ``z`` and ``p``. ``eta`` is 1 where ``s`` strains the reach, and less where not."""
+    """The last ``z`` and ``p``."""
     if z is None:
         z = unit(adjoint(A, multiply(G, s)))
-        z = stagger(z) if iterations else z
-    m = torch.zeros_like(z.real)  # the multiplier is u = m z
-    eta, p = m[..., :1], torch.zeros_like(s)
+        z = unit(stagger(z)) if iterations else z
+    now, p = Iterate.at(z), torch.zeros_like(s)
     for _ in range(iterations):
-        v = z - m * z
+        v = now.v()
         p = multiply(G, multiply(A, v) - s)
-        t = v - (1.6 - 0.6 * eta) * adjoint(A, p) + eta * m * z
-        z = unit(t)
-        excess = z.shape[-1] * (t * z.conj()).real - 1
-        m = torch.where(excess > 0, excess, 2 / 3 * excess)
-        eta = (0.4 + 10 * excess.mean(-1, keepdim=True)).clamp(0, 1)
-    return z, p
+        now = now.after(v, adjoint(A, p))
+    return now.z, p
 
 
 def relaxation(A: Tensor, G: Tensor, s: Tensor, iterations: int) -> Tensor:

@@ -47,12 +47,12 @@ def _times(factor: Tensor, z: Tensor) -> Tensor:
     return factor.clamp(max=torch.finfo(real).max).to(real) * z
 
 
-def scaled(problem: Problem, warn: bool = True) -> Scaled:
+def scaled(problem: Problem, warn: bool = True, wideband: bool = False) -> Scaled:
     given = problem.tensors()
     s, H, gain, x0 = given["s"], distinct(given["H"], 2), given.get("gain"), given.get("x0")
     inspect = can_inspect(s)
     if inspect:
-        check_values(problem.shape[:-1], s=s, H=H, gain=gain, x0=x0)
+        check_values(problem.shape[:-1], wideband, s=s, H=H, gain=gain, x0=x0)
     wide = s.dtype == torch.complex128
 
     rows = torch.full((1,), problem.scale, dtype=torch.float64, device=s.device)

@@ -1,18 +1,10 @@
 """Sweeps that set one antenna at a time, to any phase or to one on a grid."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from cepfast.reference.geometry import multiply, phase
-
-
-def nearest_on_grid(z: Tensor, phase_bits: int) -> Tensor:
-    """The phase ``2 pi (i + 1/2) / 2^phase_bits`` that is nearest to that of ``z``."""
-    spacing = 2 * math.pi / 2**phase_bits
-    index = torch.floor(phase(z).angle() / spacing) % 2**phase_bits
-    return torch.polar(torch.ones_like(index), (index + 0.5) * spacing)
+from cepfast.reference.grid import nearest_on_grid
 
 
 def sequential(A: Tensor, s: Tensor, x: Tensor, sweeps: int, phase_bits: int = 0) -> Tensor:

@@ -9,6 +9,7 @@
 
 #include "chunks.h"
 #include "cpu/kernels.h"
+#include "cpu/ofdm.h"
 #include "cpu/threads.h"
 #include "describe.h"
 
@@ -71,6 +72,7 @@ Status run(Job& job, int threads, Watch& watch) {
     return {job.problems, 0, 0};
   }
   const Kernels& kernels = *selected.load();
+  if (job.fft_size) return run_ofdm(job, kernels, threads, watch);
   threads = cut_for_threads(job, threads);
   size_t bytes = kernels.scratch_bytes(job);
   if (!bytes) throw_unknown_kernel(job);

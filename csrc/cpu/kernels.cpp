@@ -170,6 +170,7 @@ double saturate(int64_t rounds) {
 
 }  // namespace
 
-const Kernels kernels{scratch_bytes, work, saturate};
+OfdmTasks run_ofdm_tasks;  // in ofdm_kernels.cpp
+const Kernels kernels{CEPFAST_VECTOR_BYTES, scratch_bytes, work, saturate, run_ofdm_tasks};
 
 }  // namespace cepfast::CEPFAST_TARGET

@@ -2,17 +2,23 @@
 #pragma once
 
 #include "cpu/watch.h"
-#include "job.h"
+#include "ofdm/plan.h"
 
 namespace cepfast {
 
+// Runs tasks `begin` to `end` of a step of OFDM. `panel` is this thread's own.
+using OfdmTasks = Status(const Job& job, const Plan& plan, const Stage& stage, char* workspace,
+                         char* panel, int64_t begin, int64_t end);
+
 struct Kernels {
+  int vector_bytes;
   // Bytes that one thread needs, a multiple of 64; zero if there is no such kernel.
   size_t (*scratch_bytes)(const Job& job);
   // Solves chunks, counting up `next_chunk` atomically, until none is left.
   Status (*work)(const Job& job, char* scratch, int64_t* next_chunk, cpu::Watch& watch);
   // Runs nothing but multiply-adds, and returns how many float32 operations they made.
   double (*saturate)(int64_t rounds);
+  OfdmTasks* run_ofdm_tasks;
 };
 
 namespace baseline {

@@ -12,6 +12,7 @@
 #endif
 
 #define CEPFAST_INLINE inline __attribute__((always_inline))
+#define CEPFAST_OUTLINE __attribute__((noinline, flatten))
 #define CEPFAST_HOST_TOO inline
 #define CEPFAST_NO_UNROLL
 #define CEPFAST_UNROLL _Pragma("GCC unroll 16")

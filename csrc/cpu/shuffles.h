@@ -31,6 +31,16 @@ CEPFAST_INLINE V lane_numbers() {
   return lane_numbers<V>(std::make_integer_sequence<int, kLanes<V>>{});
 }
 
+// f of each lane's number, in vector i of a row.
+template <class V, class F>
+CEPFAST_INLINE V by_lane(int i, F f) {
+  ScalarOf<V> values[kLanes<V>];
+  for (int lane = 0; lane < kLanes<V>; ++lane) values[lane] = f(i * kLanes<V> + lane);
+  V result;
+  __builtin_memcpy(&result, values, sizeof result);
+  return result;
+}
+
 template <int distance>
 struct Butterfly {
   static constexpr int from(int i, int) { return i ^ distance; }

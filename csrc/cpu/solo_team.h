@@ -130,11 +130,7 @@ class SoloTeam : public TeamBase<V> {
 
   template <class F>
   CEPFAST_INLINE V by_antenna(int i, F f) const {
-    T values[W];
-    for (int lane = 0; lane < W; ++lane) values[lane] = f(i * W + lane);
-    V result;
-    __builtin_memcpy(&result, values, sizeof result);
-    return result;
+    return by_lane<V>(i, f);
   }
 
   CEPFAST_INLINE V number(Axis, int i) const { return lane_numbers<V>() + splat<V>(i * W); }

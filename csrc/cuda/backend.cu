@@ -1,4 +1,6 @@
-#include "cuda/launch.cuh"
+#include <stdexcept>
+
+#include "cuda/device.cuh"
 
 namespace cepfast::cuda {
 namespace {
@@ -59,6 +61,7 @@ void run(const Job& job, const Launch& launch) {
   const Device device{
       static_cast<size_t>(attribute(cudaDevAttrMaxSharedMemoryPerBlockOptin, launch.device)),
       attribute(cudaDevAttrMultiProcessorCount, launch.device)};
+  if (job.fft_size) return launch_ofdm(job, device, launch);
   job.wide ? launch_in<double>(job, device, launch) : launch_in<float>(job, device, launch);
 }
 

@@ -239,24 +239,10 @@ class BlockTeam : public TeamBase<T, Stored> {
     total(sums);
   }
 
-  // Replaces each thread's values with their sums over the block, added in a fixed order.
   template <class Value, int N>
   CEPFAST_INLINE void total(Value (&values)[N]) const {
     static_assert(N <= kMostSums);
-    for (int j = 0; j < N; ++j) values[j] = warp_sum(values[j]);
-    const int warps = blockDim.x / kWarp;
-    if (warps == 1) return;
-    Value* const slots = static_cast<Value*>(warp_sums_);
-    if (threadIdx.x % kWarp == 0) {
-      for (int j = 0; j < N; ++j) slots[threadIdx.x / kWarp * N + j] = values[j];
-    }
-    sync();
-    for (int j = 0; j < N; ++j) values[j] = slots[j];
-    CEPFAST_NO_UNROLL
-    for (int warp = 1; warp < warps; ++warp) {
-      for (int j = 0; j < N; ++j) values[j] += slots[warp * N + j];
-    }
-    sync();
+    block_sum(values, static_cast<Value*>(warp_sums_));
   }
 
   const int stride_;

@@ -2,12 +2,10 @@
 #pragma once
 
 #include <algorithm>
-#include <stdexcept>
-#include <string>
 
 #include "chunks.h"
-#include "cuda/backend.h"
 #include "cuda/block_team.cuh"
+#include "cuda/device.cuh"
 #include "cuda/warp_team.cuh"
 #include "describe.h"
 #include "solvers/solvers.h"
@@ -21,18 +19,10 @@ struct Memory {
   size_t shared, workspace;
 };
 
-struct Device {
-  size_t shared_limit;
-  int processors;
-};
-
-void check(cudaError_t error);
-
 template <class Kind, class Team>
 __global__ void __launch_bounds__(Team::kMostThreads,
                                   Kind::tapes ? Team::kLeastTapedBlocks : Team::kLeastBlocks)
     solve(const __grid_constant__ Job job, const Memory memory, char* const workspace) {
-  extern __shared__ __align__(16) char shared_memory[];
   const auto place = [&](size_t offset) {
     return offset < memory.shared || !memory.workspace
                ? shared_memory + offset
@@ -76,7 +66,6 @@ Memory plan(const Job& job, const Device& device) {
 
 template <class Kind, class Team>
 void launch_on(Job job, const Device& device, const Launch& launch) {
-  constexpr size_t kSharedByDefault = 48 << 10, kMostWorkspace = 256 << 20;
   const Memory memory = plan<Kind, Team>(job, device);
 
   // A few chunks for every block that the device can run at once.
@@ -87,18 +76,8 @@ void launch_on(Job job, const Device& device, const Launch& launch) {
     workspace = static_cast<char*>(launch.allocate(blocks * memory.workspace));
   }
 
-  const auto kernel = solve<Kind, Team>;
-  if (memory.shared > kSharedByDefault) {
-    // Always the limit: another host thread may be about to launch this kernel with more.
-    check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize,
-                               static_cast<int>(device.shared_limit)));
-  }
-  cudaLaunchConfig_t config{};
-  config.gridDim = dim3(static_cast<unsigned>(blocks));
-  config.blockDim = dim3(Team::threads_for(job, Kind::by_columns));
-  config.dynamicSmemBytes = memory.shared;
-  config.stream = static_cast<cudaStream_t>(launch.stream);
-  check(cudaLaunchKernelEx(&config, kernel, job, memory, workspace));
+  const Grid grid{blocks, Team::threads_for(job, Kind::by_columns), memory.shared};
+  start(solve<Kind, Team>, grid, device, launch, job, memory, workspace);
 }
 
 template <class T>
@@ -123,9 +102,5 @@ void launch_in(const Job& job, const Device& device, const Launch& launch) {
   });
   if (!found) throw_unknown_kernel(job);
 }
-
-// Each precision is compiled in a file of its own, so that they build in parallel.
-extern template void launch_in<float>(const Job&, const Device&, const Launch&);
-extern template void launch_in<double>(const Job&, const Device&, const Launch&);
 
 }  // namespace cepfast::cuda

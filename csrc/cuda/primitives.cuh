@@ -8,6 +8,7 @@
 
 #define CEPFAST_TARGET cuda
 #define CEPFAST_INLINE __device__ __forceinline__
+#define CEPFAST_OUTLINE __device__ __forceinline__
 #define CEPFAST_HOST_TOO __host__ __device__ __forceinline__
 #ifdef __CUDACC__
 #define CEPFAST_NO_UNROLL _Pragma("unroll 1")

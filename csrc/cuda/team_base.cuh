@@ -20,6 +20,25 @@ CEPFAST_INLINE T warp_sum(T a, int lane_masks = kWarp - 1) {
   return a;
 }
 
+// Replaces each thread's values with their sums over the block, added in a fixed order. `slots`
+// is shared memory for N values of each warp.
+template <class Value, int N>
+CEPFAST_INLINE void block_sum(Value (&values)[N], Value* slots) {
+  for (int j = 0; j < N; ++j) values[j] = warp_sum(values[j]);
+  const int warps = blockDim.x / kWarp;
+  if (warps == 1) return;
+  if (threadIdx.x % kWarp == 0) {
+    for (int j = 0; j < N; ++j) slots[threadIdx.x / kWarp * N + j] = values[j];
+  }
+  __syncthreads();
+  for (int j = 0; j < N; ++j) values[j] = slots[j];
+  CEPFAST_NO_UNROLL
+  for (int warp = 1; warp < warps; ++warp) {
+    for (int j = 0; j < N; ++j) values[j] += slots[warp * N + j];
+  }
+  __syncthreads();
+}
+
 template <class T, class Stored>
 class TeamBase {
  public:

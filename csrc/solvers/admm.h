@@ -1,6 +1,7 @@
 // ADMM on the circle, or on the disc for the lower bound: the twin of cepfast/reference/admm.py.
 #pragma once
 
+#include "solvers/admm_rules.h"
 #include "solvers/conjugate_gradient.h"
 
 namespace cepfast::CEPFAST_TARGET {
@@ -88,9 +89,6 @@ struct Admm {
     return undo_overshoot(team);
   }
 
-  static constexpr double kFloor = Range<Real>::wide ? 1e-12 : 1e-6;
-  static constexpr double kEasyRho = 1.6, kInward = 2.0 / 3, kStrainWeight = 10;
-
   // The polish's metric: G, or else the identity.
   struct Whitening {
     Complexes<Team, kUsers>& weighted;
@@ -112,15 +110,12 @@ struct Admm {
   }
 
   static CEPFAST_INLINE Real floor_per_energy(const Team& team) {
-    return splat<Real>(kFloor * (team.job.users + 8));
+    return splat<Real>(kFloor<Real> * (team.job.users + 8));
   }
 
   static CEPFAST_INLINE Real regularizer(const Team& team) {
-    const Real relative = relative_regularizer(team);
     const Real cap = splat<Real>(2) / splat<Real>(team.job.antennas) * team.sigma * team.sigma;
-    const Real lambda =
-        team.energy < splat<Real>(10 / kFloor / kFloor) * cap ? lesser(relative, cap) : relative;
-    return lambda > Real{} ? lambda : splat<Real>(1);
+    return capped_regularizer(team.energy, team.job.users, cap, kFloor<Real>);
   }
 
  private:
@@ -140,14 +135,14 @@ struct Admm {
 
     CEPFAST_NO_UNROLL
     for (int k = 0; k < job.iterations && team.proceeds(); ++k) {
-      const Real rho = mul_add(splat<Real>(1 - kEasyRho), eta, splat<Real>(kEasyRho));
+      const Real rho = rho_for(eta);
       problem.residual(team, v);
       team.multiply_square(problem.r, whitened);
       team.adjoint(whitened, y);
       if (job.relaxed) {
         team.for_antennas([&](int n) {
           const Complex<Real> t = mul_add(-rho, y[n], z[n]);
-          z[n] = inverse_root(greater(norm(t), one)) * t;
+          z[n] = into_disc(t);
           v[n] = z[n] - (t - z[n]);
         });
         eta = one;
@@ -162,19 +157,18 @@ struct Admm {
         const Complex<Real> t = mul_add(-rho, y[n], mul_add(eta - one, m[n], one) * z[n]);
         z[n] = unit<true>(t);
         const Real excess = team.number(kAntennas, n) < antennas ? radial(t, z[n]) - one : Real{};
-        m[n] = greater(excess, splat<Real>(kInward) * excess);
+        m[n] = multiplier_for(excess);
         v[n] = mul_add(-m[n], z[n], z[n]);
         sum[0] += excess;
       });
-      eta =
-          clamp(mul_add(splat<Real>(kStrainWeight) / antennas, strain[0], splat<Real>(0.4)), 0, 1);
+      eta = eta_for(strain[0], antennas);
     }
   }
 
   CEPFAST_INLINE void stagger(Team& team) {
     auto& z = polish.problem.x;
     team.for_antennas([&](int i) {
-      const Real t = team.by_antenna(i, [](int n) { return 2 * (n * 39 % 64) - 63; });
+      const Real t = team.by_antenna(i, [](int n) { return stagger_of(n); });
       z[i] = unit(z[i] + tangent(splat<Real>(0x1p-8) * t, z[i]));
     });
   }

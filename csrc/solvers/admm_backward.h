@@ -136,14 +136,14 @@ struct AdmmBackward {
     for (int k = team.job.iterations; k > 0 && team.proceeds(); --k) {
       const auto z = tape.right[k];
       const auto g = tape.g[k], h = tape.h[k], m = tape.d[k];
-      const Real eta = tape.steering[k].step, slope = splat<Real>(1 - Forward::kEasyRho);
-      const Real rho = mul_add(slope, eta, splat<Real>(Forward::kEasyRho));
+      const Real eta = tape.steering[k].step, slope = splat<Real>(1 - kEasyRho);
+      const Real rho = mul_add(slope, eta, splat<Real>(kEasyRho));
       Real v_eta[1], size[1];
       team.sum_antennas(v_eta, [&](int n, Real* sum) {
         const Real kept = mul_add(eta - one, m[n], one);
         const C t{mul_add(-rho, h[n], kept), -rho * g[n]};
         const Real length = root(norm(t)), inverse = inverse_or_zero(length);
-        const Real share = length > one ? one : splat<Real>(Forward::kInward);
+        const Real share = length > one ? one : splat<Real>(kInward);
         const Real v_excess =
             team.number(kAntennas, n) < antennas ? mul_add(share, v_m[n], v_strain) : Real{};
         const C v_t = mul_add(C{v_excess, v_phase[n] * inverse}, inverse * t, C{});
@@ -159,8 +159,8 @@ struct AdmmBackward {
         sum[0] += magnitude(v_phase[n]) + magnitude(v_m[n]);
       });
       v_strain = (eta > Real{}) & (eta < one) ? v_eta[0] : Real{};
-      v_strain *= sweep.hold_down(team, forward.polish, size[0]) *
-                  splat<Real>(Forward::kStrainWeight) / antennas;
+      v_strain *=
+          sweep.hold_down(team, forward.polish, size[0]) * splat<Real>(kStrainWeight) / antennas;
       record(team, k, true, [&](int n) { return one - m[n]; });
     }
   }

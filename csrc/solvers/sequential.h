@@ -2,22 +2,10 @@
 // cepfast/reference/sequential.py.
 #pragma once
 
+#include "solvers/grid.h"
 #include "solvers/problem.h"
 
 namespace cepfast::CEPFAST_TARGET {
-
-// The grid point nearest in phase to z, by bisection: each bit turns the guess half as far.
-template <class Real>
-CEPFAST_INLINE Complex<Real> nearest_on_grid(const Job& job, Complex<Real> z) {
-  z.re = ((z.re == Real{}) & (z.im == Real{})) ? splat<Real>(1) : z.re;
-  Complex<Real> point{Real{}, z.im < Real{} ? splat<Real>(-1) : splat<Real>(1)};
-  for (int i = 1; i < job.phase_bits; ++i) {
-    const Real cosine = splat<Real>(job.turns[i][0]), sine = splat<Real>(job.turns[i][1]);
-    const Real turn = tangential(z, point) < Real{} ? -sine : sine;
-    point = mul_add(cosine, point, tangent(turn, point));
-  }
-  return point;
-}
 
 template <class Team>
 struct Sequential {

@@ -9,7 +9,7 @@ if(EMULATE_CUDA)
   set_source_files_properties(${kernels} PROPERTIES LANGUAGE CXX COMPILE_OPTIONS -xc++)
   set_source_files_properties(emulation/runtime.cpp PROPERTIES COMPILE_OPTIONS -fno-sanitize=all)
   target_sources(driver PRIVATE ${kernels} ${SOURCES}/chunks.cpp ${SOURCES}/describe.cpp
-    emulation/runtime.cpp)
+    ${SOURCES}/ofdm/schedule.cpp emulation/runtime.cpp)
   target_include_directories(driver PRIVATE ${SOURCES} emulation)
   target_compile_definitions(driver PRIVATE EMULATE_CUDA CEPFAST_DEVICE_CODE)
   target_compile_options(driver PRIVATE -fno-extern-tls-init -fno-strict-aliasing)

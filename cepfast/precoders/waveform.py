@@ -1,0 +1,141 @@
+"""An OFDM grid, and what can be measured on a signal over it."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cepfast.arguments import band
+from cepfast.arguments.arrays import as_tensor
+from cepfast.arguments.conversion import converted
+from cepfast.arguments.diagnosis import can_inspect, check_values
+from cepfast.arguments.limits import whole_number
+from cepfast.arguments.problem import Problem
+from cepfast.precoders.base import Picklable
+from cepfast.precoders.mui import residual
+from cepfast.reference.ofdm import to_band, to_time
+
+
+class Waveform(Picklable):
+    """The part of ``OFDM`` that does not depend on how ``x`` was found.
+
+    ``x`` is ``[..., fft_size, Nt]``, and each figure is for one symbol: ``[...]``.
+    """
+
+    subcarriers: Tensor | None
+
+    def __init__(self, fft_size: int, subcarriers: Any = None) -> None:
+        super().__init__()
+        self.fft_size = band.fft_size_option(fft_size)
+        bins = None if subcarriers is None else band.checked_bins(subcarriers, self.fft_size)
+        self.register_buffer("subcarriers", bins, persistent=False)
+
+    def extra_repr(self) -> str:
+        count = None if self.subcarriers is None else len(self.subcarriers)
+        return f"fft_size={self.fft_size}, subcarriers={count}"
+
+    def receive(self, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
+        """What the users get before noise, ``H_k X_k / gain``: ``[..., S, Nu]``."""
+        H = _array("H", H)
+        count = self._count(H.shape[-3] if H.ndim > 2 and H.shape[-3] > 1 else None)
+        nothing = np.zeros((count, *H.shape[-2:-1]), bool)
+        return _like(*self._misses(nothing, H, x, gain))
+
+    def evm_db(self, s: Any, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
+        """The mean of ``|H_k X_k / gain - s_k|^2`` over the band and the users, in dB."""
+        misses, numpy = self._misses(s, H, x, gain)
+        return _like(10 * misses.abs().square().mean((-2, -1)).log10(), numpy)
+
+    def spectrum(self, x: Any) -> Any:
+        """The power in each bin, summed over the antennas: ``[..., fft_size]``, in DFT order."""
+        signal, numpy = self._signal(x)
+        return _like(power_by_bin(signal), numpy)
+
+    def aclr_db(self, x: Any, subcarriers: int | None = None) -> Any:
+        """The power in the band over that in the worse of the two bands moved by 1.11 ``S``.
+
+        ``subcarriers`` is ``S``, for a precoder that was made without it.
+        """
+        signal, numpy = self._signal(x)
+        given = None if subcarriers is None else whole_number("subcarriers", subcarriers, 1)
+        if given not in (None, count := self._count(given)):
+            raise ValueError(f"this precoder has {count} subcarriers, not {given}; leave it out")
+        bins = self._bins(count, torch.device("cpu"))
+        adjacent = band.adjacent_bands(bins, self.fft_size)
+        if adjacent is None:
+            raise band.no_room(bins, self.fft_size)
+        return _like(leakage_ratio_db(power_by_bin(signal), bins, adjacent), numpy)
+
+    def papr_db(self, x: Any, oversampling: int = 1) -> Any:
+        """The peak power of any antenna over the mean of all, in dB.
+
+        With ``oversampling``, it is that of the signal that an ideal low-pass filter draws
+        through the samples.
+        """
+        signal, numpy = self._signal(x)
+        if (factor := whole_number("oversampling", oversampling, 1, 64)) > 1:
+            bins = band.centred(self.fft_size, self.fft_size, signal.device)
+            size = factor * self.fft_size
+            signal = to_time(to_band(signal, bins % self.fft_size), bins % size, size)
+        squares = signal.abs().square()
+        return _like(10 * (squares.amax((-2, -1)) / squares.mean((-2, -1))).log10(), numpy)
+
+    def _misses(self, s: Any, H: Any, x: Any, gain: Any) -> tuple[Tensor, bool]:
+        s, H, count = self._fitted(s, H)
+        signal, numpy = self._signal(x)
+        X = to_band(signal, self._bins(count, signal.device))
+        problem = Problem({"s": s, "H": H, "x": _like(X, numpy)}, gain)
+        return residual(problem, wideband=True), problem.numpy
+
+    def _count(self, found: int | None) -> int:
+        if self.subcarriers is not None:
+            return len(self.subcarriers)
+        if found is None:
+            raise ValueError("the number of subcarriers is unknown; make OFDM with subcarriers=")
+        return found
+
+    def _bins(self, count: int, device: torch.device) -> Tensor:
+        """From 0 to ``fft_size - 1``."""
+        if self.subcarriers is None:
+            return band.centred(count, self.fft_size, device) % self.fft_size
+        return self.subcarriers.to(device) % self.fft_size
+
+    def _fitted(self, s: Any, H: Any) -> tuple[Any, Any, int]:
+        """The two as arrays, and the number of subcarriers."""
+        s, H = _array("s", s), _array("H", H)
+        if s.ndim < 2:
+            raise ValueError(f"s must be [..., subcarriers, users], but has shape {tuple(s.shape)}")
+        count = self._count(s.shape[-2])
+        band.check_count("s", tuple(s.shape), 1, count)
+        band.check_count("H", tuple(H.shape), 2, count)
+        return s, H, count
+
+    def _signal(self, x: Any) -> tuple[Tensor, bool]:
+        tensors, numpy = converted({"s": _array("x", x)})
+        signal = tensors["s"]
+        if signal.dim() < 2 or signal.shape[-2] != self.fft_size or not signal.numel():
+            raise ValueError(
+                f"x must be [..., {self.fft_size}, antennas], with no cyclic prefix and not "
+                f"empty, but has shape {tuple(signal.shape)}"
+            )
+        if can_inspect(signal):
+            check_values(tuple(signal.shape[:-2]), x=signal.flatten(-2))
+        return signal, numpy
+
+
+def power_by_bin(x: Tensor) -> Tensor:
+    return torch.view_as_real(torch.fft.fft(x, dim=-2, norm="ortho")).square().sum((-2, -1))
+
+
+def leakage_ratio_db(spectrum: Tensor, bins: Tensor, adjacent: Tensor) -> Tensor:
+    return 10 * (spectrum[..., bins].sum(-1) / spectrum[..., adjacent].sum(-1).amax(-1)).log10()
+
+
+def _array(name: str, value: Any) -> Any:
+    """Something with a shape, that is a tensor only if ``value`` is."""
+    return value if isinstance(value, (Tensor, np.ndarray)) else as_tensor(name, value).numpy()
+
+
+def _like(result: Tensor, numpy: bool) -> Any:
+    return result.numpy() if numpy else result

@@ -1,0 +1,76 @@
+// Shares each step of an OFDM job between the threads.
+#include "cpu/ofdm.h"
+
+#include <sys/mman.h>
+
+#include <algorithm>
+#include <atomic>
+#include <cstdlib>
+#include <memory>
+#include <new>
+
+#include "cpu/threads.h"
+#include "ofdm/schedule.h"
+
+namespace cepfast::cpu {
+namespace {
+
+constexpr size_t kPage = 4096, kHugePage = 2 << 20, kWaveBytesPerThread = 2 << 20;
+
+// In matrix entries: what is worth waking a thread for, and what may pass between two looks at
+// the watch.
+constexpr int64_t kCostPerThread = 40'000, kMostUnwatched = 1 << 24;
+
+size_t rounded_up(size_t bytes, size_t unit) { return (bytes + unit - 1) / unit * unit; }
+
+// Touching a large workspace in small pages would take as long as many iterations.
+std::unique_ptr<char, void (*)(void*)> allocate(size_t bytes) {
+  const size_t unit = bytes >= 2 * kHugePage ? kHugePage : kPage;
+  void* memory = std::aligned_alloc(unit, rounded_up(bytes, unit));
+  if (!memory) throw std::bad_alloc();
+#ifdef MADV_HUGEPAGE
+  if (unit == kHugePage) madvise(memory, rounded_up(bytes, unit), MADV_HUGEPAGE);
+#endif
+  return {static_cast<char*>(memory), std::free};
+}
+
+int64_t task_cost(const Job& job, const Plan& plan, Step step, int lanes) {
+  const int64_t matrix = int64_t{job.users + 4} * (job.antennas + 16);
+  if (step == Step::samples) return int64_t{plan.length} * lanes * 16;
+  return step == Step::whiten ? matrix * job.users : step == Step::pool ? plan.matrices : matrix;
+}
+
+}  // namespace
+
+Status run_ofdm(Job& job, const Kernels& kernels, int threads, Watch& watch) {
+  const int lanes = kernels.vector_bytes / (job.wide ? 8 : 4);
+  threads = std::max(threads, 1);
+  const Plan plan = make_plan(job, {lanes, lanes, threads * kWaveBytesPerThread});
+  const size_t panel_bytes = rounded_up(plan.panel_bytes, kPage);
+  const auto memory = allocate(threads * panel_bytes + plan.bytes);
+  char* const workspace = memory.get() + threads * panel_bytes;
+
+  std::atomic<int64_t> invalid{0}, out_of_reach{0};
+  for_each_stage(job, plan, [&](const Stage& stage) {
+    const int64_t cost = task_cost(job, plan, stage.step, lanes);
+    const int64_t worth = std::min(stage.tasks, stage.tasks * cost / kCostPerThread);
+    const int used = static_cast<int>(std::clamp<int64_t>(worth, 1, threads));
+    const int64_t grain = std::max<int64_t>(
+        std::min(stage.tasks / (used > 1 ? 16 * used : 1), kMostUnwatched / cost), 1);
+    std::atomic<int64_t> next{0};
+    const auto work = [&](int thread) {
+      for (int64_t first; (first = next.fetch_add(grain)) < stage.tasks && !watch.stopped();) {
+        const Status own =
+            kernels.run_ofdm_tasks(job, plan, stage, workspace, memory.get() + thread * panel_bytes,
+                                   first, std::min(first + grain, stage.tasks));
+        if (own.invalid) invalid += own.invalid;
+        if (own.out_of_reach) out_of_reach += own.out_of_reach;
+      }
+    };
+    used > 1 ? in_parallel(used, work) : work(0);
+    return !watch.stopped();
+  });
+  return {invalid, out_of_reach, 0};
+}
+
+}  // namespace cepfast::cpu

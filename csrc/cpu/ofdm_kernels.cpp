@@ -1,0 +1,120 @@
+// The two teams of OFDM, each one thread with its lanes along the antennas. Built once per
+// instruction set, like kernels.cpp.
+#include "cpu/kernels.h"
+#include "cpu/loading.h"
+#include "ofdm/band.h"
+#include "ofdm/samples.h"
+
+namespace cepfast::CEPFAST_TARGET {
+namespace {
+
+template <class V>
+struct Thread {
+  using Real = V;
+  using T = ScalarOf<V>;
+  using Cell = Complex<V>;
+  static constexpr int kCell = kLanes<V>;
+  static constexpr bool reports = true;
+
+  Status status{};
+
+  static CEPFAST_INLINE V number(int i) { return lane_numbers<V>() + splat<V>(i * kCell); }
+  static CEPFAST_INLINE void sync() {}
+  static CEPFAST_INLINE bool leads() { return true; }
+  static CEPFAST_INLINE T total(V a) { return lane_sum(a)[0]; }
+  static CEPFAST_INLINE Cell& own(Cell& cell, int = 0) { return cell; }
+};
+
+template <class V>
+struct AlongBand : Thread<V> {
+  using T = ScalarOf<V>;
+  using Thread<V>::total;
+  static constexpr int kMembers = 1;
+
+  T scalars[2 * kMostUsers];
+
+  static CEPFAST_INLINE int member() { return 0; }
+  static CEPFAST_INLINE double total(double a) { return a; }
+
+  static CEPFAST_INLINE Complex<V> fetch(const Complex<V>& cell) {
+    return {in_register(cell.re), in_register(cell.im)};
+  }
+
+  static CEPFAST_INLINE Complex<V> read(const T* data, int64_t step, int i, int count) {
+    return read_vector<V>(data, step, i * kLanes<V>, count);
+  }
+
+  // Each round adds neighbouring lanes, and packs two vectors' sums into one.
+  static CEPFAST_INLINE void totals(V (&sums)[8], T* to) {
+    CEPFAST_UNROLL
+    for (int packed = 1; packed < kLanes<V>; packed *= 2) {
+      CEPFAST_UNROLL
+      for (int i = 0; i < (packed < 8 ? 4 / packed : 1); ++i) {
+        const V a = sums[2 * i], b = packed < 8 ? sums[2 * i + 1] : a;
+        sums[i] = shuffle<Unzip<kLanes<V>, 0>>(a, b) + shuffle<Unzip<kLanes<V>, 1>>(a, b);
+      }
+    }
+    constexpr int each = kLanes<V> < 8 ? kLanes<V> : 8;
+    CEPFAST_UNROLL
+    for (int i = 0; i < 8 / each; ++i) {
+      const V packed = sums[i];
+      __builtin_memcpy(to + i * each, &packed, each * sizeof(T));
+    }
+  }
+};
+
+template <class V>
+struct AlongTime : Thread<V> {
+  using T = ScalarOf<V>;
+  static constexpr int kColumn = kLanes<V>, kTile = (16 << 10) / sizeof(Complex<V>);
+
+  Complex<V>* panel;
+
+  static CEPFAST_INLINE T first(V a) { return a[0]; }
+
+  template <class F>
+  static CEPFAST_INLINE void each(int count, F f) {
+    for (int i = 0; i < count; ++i) f(i);
+  }
+
+  template <class F>
+  static CEPFAST_INLINE void each(int outer, int inner, F f) {
+    for (int i = 0; i < outer; ++i) {
+      for (int j = 0; j < inner; ++j) f(i, j);
+    }
+  }
+
+  template <class F>
+  static CEPFAST_INLINE V by_antenna(int column, F f) {
+    return by_lane<V>(column, f);
+  }
+
+  static CEPFAST_INLINE void write(T* row, int column, int count, Complex<V> z) {
+    write_vector(row, column * kColumn, count, z);
+  }
+};
+
+template <class V>
+__attribute__((flatten)) Status run_in(const Job& job, const Plan& plan, const Stage& stage,
+                                       char* workspace, char* panel, int64_t begin, int64_t end) {
+  if (stage.step == Step::samples || stage.step == Step::tables) {
+    AlongTime<V> team{{}, reinterpret_cast<Complex<V>*>(panel)};
+    const Samples<AlongTime<V>> samples{{{job, plan, stage, workspace}, team}};
+    for (int64_t task = begin; task < end; ++task) samples.run(task);
+    return team.status;
+  }
+  AlongBand<V> team;
+  Band<AlongBand<V>> band{{job, plan, stage, workspace}, team};
+  for (int64_t task = begin; task < end; ++task) band.run(task);
+  return team.status;
+}
+
+}  // namespace
+
+Status run_ofdm_tasks(const Job& job, const Plan& plan, const Stage& stage, char* workspace,
+                      char* panel, int64_t begin, int64_t end) {
+  return (job.wide ? run_in<Doubles> : run_in<Floats>)(job, plan, stage, workspace, panel, begin,
+                                                       end);
+}
+
+}  // namespace cepfast::CEPFAST_TARGET

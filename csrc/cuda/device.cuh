@@ -1,0 +1,49 @@
+// What every launch needs: the device's limits, shared memory, and the launch itself.
+#pragma once
+
+#include <cuda_runtime.h>
+
+#include "cuda/backend.h"
+
+namespace cepfast::cuda {
+
+extern __shared__ __align__(16) char shared_memory[];
+
+constexpr size_t kMostWorkspace = 256 << 20;  // unless one problem needs more
+
+struct Device {
+  size_t shared_limit;
+  int processors;
+};
+
+struct Grid {
+  int64_t blocks;
+  int threads;
+  size_t shared_bytes;
+};
+
+void check(cudaError_t error);
+
+template <class Kernel, class... Arguments>
+void start(Kernel kernel, const Grid& grid, const Device& device, const Launch& launch,
+           const Arguments&... arguments) {
+  constexpr size_t kSharedByDefault = 48 << 10;
+  if (grid.shared_bytes > kSharedByDefault) {
+    // Always the limit: another host thread may be about to launch this kernel with more.
+    check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize,
+                               static_cast<int>(device.shared_limit)));
+  }
+  cudaLaunchConfig_t config{};
+  config.gridDim = dim3(static_cast<unsigned>(grid.blocks));
+  config.blockDim = dim3(grid.threads);
+  config.dynamicSmemBytes = grid.shared_bytes;
+  config.stream = static_cast<cudaStream_t>(launch.stream);
+  check(cudaLaunchKernelEx(&config, kernel, arguments...));
+}
+
+// In float.cu and double.cu, so that they build in parallel; and in ofdm.cu.
+template <class T>
+void launch_in(const Job& job, const Device& device, const Launch& launch);
+void launch_ofdm(const Job& job, const Device& device, const Launch& launch);
+
+}  // namespace cepfast::cuda

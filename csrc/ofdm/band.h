@@ -1,0 +1,240 @@
+// OFDM's steps on one subcarrier. With samples.h, the twin of cepfast/reference/ofdm.py.
+//
+// A^H G (A V - s) is B^H (B V - L^-1 s). So the channel is whitened once, and an iteration reads
+// one matrix for each subcarrier, twice in a row.
+#pragma once
+
+#include "ofdm/workspace.h"
+#include "solvers/admm_rules.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+template <class Team>
+struct Band : Workspace<Team> {
+  using Real = typename Team::Real;
+  using T = ScalarOf<Real>;
+  using C = Complex<Real>;
+  using Cell = typename Team::Cell;
+  using Workspace<Team>::job;
+  using Workspace<Team>::plan;
+  using Workspace<Team>::stage;
+
+  Team& team;
+
+  CEPFAST_INLINE void run(int64_t task) {
+    if (stage.step == Step::band) return correct(task);
+    if (stage.step == Step::measure) return measure(task);
+    if (stage.step == Step::pool) return pool(task);
+    whiten(task);
+  }
+
+ private:
+  static constexpr int kBlock = 4;  // rows that go through a product together
+
+  // Rows first, first + 1, ... of a matrix. Past `count`, the last stands in.
+  struct Block {
+    Cell* row[kBlock];
+    int cells;
+
+    CEPFAST_INLINE Block(Cell* matrix, int length, int first, int count) : cells(length) {
+      CEPFAST_UNROLL
+      for (int j = 0; j < kBlock; ++j) row[j] = matrix + lesser(first + j, count - 1) * length;
+    }
+  };
+
+  // Adds the products of the rows' conjugates with the vector v(i) to pairs in `sums`.
+  template <class Vector>
+  CEPFAST_INLINE void multiply(const Block& block, Vector v, Real (&sums)[2 * kBlock]) const {
+    for (int i = 0; i < block.cells; ++i) {
+      const C entry = v(i);
+      CEPFAST_UNROLL
+      for (int j = 0; j < kBlock; ++j) {
+        const C sum =
+            mul_add(conj(team.fetch(block.row[j][i])), entry, C{sums[2 * j], sums[2 * j + 1]});
+        sums[2 * j] = sum.re;
+        sums[2 * j + 1] = sum.im;
+      }
+    }
+  }
+
+  // v = keep v + the sum of factors[j] times row j.
+  CEPFAST_INLINE void combine(const Block& block, const C (&factors)[kBlock], Cell* v, int64_t step,
+                              T keep = 1) const {
+    for (int i = 0; i < block.cells; ++i, v += step) {
+      C sum = keep == 1 ? team.own(*v) : keep == 0 ? C{} : splat<Real>(keep) * team.own(*v);
+      CEPFAST_UNROLL
+      for (int j = 0; j < kBlock; ++j) sum = mul_add(team.fetch(block.row[j][i]), factors[j], sum);
+      team.own(*v) = sum;
+    }
+  }
+
+  static CEPFAST_INLINE C pair(const T* pairs, int j) {
+    return {splat<Real>(pairs[2 * j]), splat<Real>(pairs[2 * j + 1])};
+  }
+
+  CEPFAST_INLINE Channel<T, T> channel_of(int64_t matrix) const {
+    Channel<T, T> channel(job, stage.first + matrix / plan.matrices * stage.per_channel);
+    channel.data += 2 * (matrix % plan.matrices) * job.arrays[kChannel].band;
+    if (channel.gain) channel.gain += matrix % plan.matrices * job.arrays[kGain].band;
+    return channel;
+  }
+
+  // Calls keep(i, cell i of row u of A), and returns this member's share of that row's energy.
+  template <class Keep>
+  CEPFAST_INLINE Real read_row(const Channel<T, T>& channel, int u, Keep keep) const {
+    const Real factor = splat<Real>(channel.factor(job, u));
+    Real energy{};
+    for (int i = 0; i < plan.antenna_cells; ++i) {
+      const C a =
+          factor * team.read(channel.at(job, u, 0), job.arrays[kChannel].column, i, job.antennas);
+      energy += norm(a);
+      keep(i, a);
+    }
+    return energy;
+  }
+
+  CEPFAST_INLINE void measure(int64_t matrix) {
+    Channel<T, T> channel = channel_of(matrix);
+    const auto load = [&] {
+      Real energy{};
+      for (int u = 0; u < job.users; ++u) energy += read_row(channel, u, [](int, C) {});
+      return team.total(energy);
+    };
+    const T energy = channel.equilibrate(
+        job, load, [&] { return team.total(channel.size(job, team.member(), Team::kMembers)); });
+    if (!team.leads()) return;
+    this->sizes(matrix)[0] = lesser(1e300, sqrt(double{energy}) / channel.sigma);
+    this->sizes(matrix)[1] = channel.sigma;
+  }
+
+  // One lambda serves the whole band, or the subcarriers' errors would not count alike.
+  CEPFAST_INLINE void pool(int64_t channel) {
+    double size = 0;
+    for (int k = team.member(); k < plan.matrices; k += Team::kMembers) {
+      size += this->sizes(channel * plan.matrices + k)[0];
+    }
+    size = greater(1e-300, team.total(size) / plan.matrices);
+    const double cap = 2.0 * job.subcarriers / job.fft_size / job.antennas / size / size;
+    const double relative = 1.0 / (24 * job.users);
+    const double lambda = 1 < 10 / kFloor<T> / kFloor<T> * cap ? lesser(relative, cap) : relative;
+    if (!team.leads()) return;
+    this->regularizer(channel)[0] = size;
+    this->regularizer(channel)[1] = lambda * (job.phase_bits ? 8 : job.relaxed ? 3 : 1);
+  }
+
+  // Gram-Schmidt on the rows of [A, diag(lambda)^(1/2)], which gives [B, the whitener].
+  CEPFAST_INLINE void whiten(int64_t matrix) {
+    Channel<T, T> channel = channel_of(matrix);
+    channel.sigma = this->sizes(matrix)[1];
+    const double* pooled = this->regularizer(matrix / plan.matrices);
+    const double size = pooled[0] * channel.sigma;
+    const T lambda = static_cast<T>(greater(1e-20, lesser(1e20, pooled[1] * size * size)));
+    Cell *const rows = this->rows(matrix), *const whitener = this->whitener(matrix);
+    Cell* const scales = whitener + job.users * plan.user_cells;
+    for (int i = 0; i < plan.user_cells; ++i) team.own(scales[i]) = C{};
+
+    for (int u = 0; u < job.users; ++u) {
+      Cell *const row = rows + u * plan.antenna_cells, *const tail = whitener + u * plan.user_cells;
+      const T energy =
+          team.total(read_row(channel, u, [&](int i, C a) { team.own(row[i]) = conj(a); }));
+      const Real own = root(splat<Real>(greater(lambda, T(kFloor<T> * (job.users + 8)) * energy)));
+      for (int i = 0; i < plan.user_cells; ++i) {
+        const auto here = team.number(i) == splat<Real>(u);
+        team.own(tail[i]) = C{here ? own : Real{}, Real{}};
+        team.own(scales[i]).re = here ? splat<Real>(1) / own : team.own(scales[i]).re;
+      }
+
+      for (int first = 0; first < u; first += kBlock) {
+        const Block heads(rows, plan.antenna_cells, first, u);
+        const Block tails(whitener, plan.user_cells, first, u);
+        Real sums[2 * kBlock] = {};
+        multiply(heads, [&](int i) { return team.own(row[i]); }, sums);
+        multiply(tails, [&](int i) { return team.own(tail[i]); }, sums);
+        team.totals(sums, team.scalars);
+        C factors[kBlock];
+        CEPFAST_UNROLL
+        for (int j = 0; j < kBlock; ++j) {
+          factors[j] = first + j < u ? C{} - pair(team.scalars, j) : C{};
+        }
+        combine(heads, factors, row, 1);
+        combine(tails, factors, tail, 1);
+      }
+
+      Real left{};
+      for (int i = 0; i < plan.antenna_cells; ++i) left += norm(team.own(row[i]));
+      for (int i = 0; i < plan.user_cells; ++i) left += norm(team.own(tail[i]));
+      const Real scale = inverse_root(splat<Real>(team.total(left)));
+      for (int i = 0; i < plan.antenna_cells; ++i) team.own(row[i]) = scale * team.own(row[i]);
+      for (int i = 0; i < plan.user_cells; ++i) team.own(tail[i]) = scale * team.own(tail[i]);
+    }
+  }
+
+  // The targets of one subcarrier of a symbol. NaN in s, H or the gain makes them NaN, and with
+  // them all of that symbol.
+  CEPFAST_INLINE void aim(int64_t symbol, int k, int64_t matrix, T* targets) {
+    const Array& array = job.arrays[kSymbols];
+    const T* s = locate<T>(job, kSymbols, stage.first + symbol) + 2 * k * array.band;
+    Real parts{};
+    for (int i = 0; i < plan.user_cells; ++i) {
+      const C entry = splat<Real>(0x1p-10) * team.read(s, array.column, i, job.users);
+      parts += magnitude(entry.re) + magnitude(entry.im);
+    }
+    // As in solvers/problem.h, symbols follow A's power of two until squares could overflow.
+    const double size = team.total(parts), limit = Range<T>::wide ? 0x1p200 : 0x1p10;
+    const Real scale =
+        splat<Real>(lesser(limit / greater(size, DBL_MIN), this->sizes(matrix)[1]) + 0 * size);
+    Cell* const whitener = this->whitener(matrix);
+    const auto scaled = [&](int i) {
+      const Real inverse = team.own(whitener[job.users * plan.user_cells + i]).re;
+      return inverse * (scale * team.read(s, array.column, i, job.users));
+    };
+    for (int first = 0; first < job.users; first += kBlock) {
+      Real sums[2 * kBlock] = {};
+      multiply(Block(whitener, plan.user_cells, first, job.users), scaled, sums);
+      team.totals(sums, team.scalars + 2 * first);
+    }
+    T power = 0;
+    for (int i = team.member(); i < 2 * job.users; i += Team::kMembers) {
+      targets[i] = team.scalars[i];
+      power += targets[i] * targets[i];
+      team.scalars[i] = 0;
+    }
+    team.sync();
+    // |V| is at least |L^-1 s|, so most subcarriers cannot each have twice their share.
+    if constexpr (Team::reports) {
+      team.status.out_of_reach += power * job.subcarriers > 2.0 * job.fft_size * job.antennas;
+    }
+  }
+
+  // Replaces V by B^H (B V - L^-1 s) - mu V. At the start V is zero.
+  CEPFAST_INLINE void correct(int64_t task) {
+    const int64_t place = task / stage.per_channel, channel = place / job.subcarriers;
+    const int64_t symbol = task + (channel - place) * stage.per_channel;
+    const int k = static_cast<int>(place - channel * job.subcarriers);
+    const int64_t matrix = plan.matrices > 1 ? place : channel;
+    Cell *const rows = this->rows(matrix), *const v = this->exchange(symbol, 0) + k;
+    T* const targets = this->targets(task);
+    const int64_t pitch = plan.pitch;
+
+    if (!stage.iteration) aim(symbol, k, matrix, targets);
+    for (int first = 0; stage.iteration && first < job.users; first += kBlock) {
+      Real sums[2 * kBlock] = {};
+      multiply(
+          Block(rows, plan.antenna_cells, first, job.users),
+          [&](int i) { return team.own(v[i * pitch]); }, sums);
+      team.totals(sums, team.scalars + 2 * first);
+    }
+    T keep = stage.iteration ? static_cast<T>(-job.leakage_weight) : 0;
+    for (int first = 0; first < job.users; first += kBlock, keep = 1) {
+      C r[kBlock];
+      CEPFAST_UNROLL
+      for (int j = 0; j < kBlock; ++j) {
+        const int u = first + j;
+        r[j] = u < job.users ? pair(team.scalars, u) - pair(targets, u) : C{};
+      }
+      combine(Block(rows, plan.antenna_cells, first, job.users), r, v, pitch, keep);
+    }
+  }
+};
+
+}  // namespace cepfast::CEPFAST_TARGET

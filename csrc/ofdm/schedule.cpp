@@ -1,0 +1,93 @@
+#include "ofdm/schedule.h"
+
+#include <algorithm>
+#include <stdexcept>
+
+#include "chunks.h"
+
+namespace cepfast {
+namespace {
+
+// Whether the DFT has stages for this length.
+bool factorize(int length, Plan& plan) {
+  plan.length = length;
+  plan.stages = 0;
+  for (const int radix : {4, 5, 3, 2}) {
+    for (; length % radix == 0; length /= radix) plan.radices[plan.stages++] = radix;
+  }
+  return length == 1;
+}
+
+}  // namespace
+
+Plan make_plan(Job& job, const Shape& shape) {
+  if (job.users > kMostUsers || job.fft_size > 1 << (kMostStages - 2)) {
+    throw std::invalid_argument("this OFDM call is past the limits of the kernels");
+  }
+  Plan plan{};
+  if (!factorize(job.fft_size, plan)) {
+    for (int length = 2 * job.fft_size - 1; !factorize(length, plan);) ++length;
+  }
+  plan.antenna_cells = (job.antennas + shape.cell - 1) / shape.cell;
+  plan.user_cells = (job.users + shape.cell - 1) / shape.cell;
+  plan.columns = (job.antennas + shape.column - 1) / shape.column;
+  plan.matrices = job.arrays[kChannel].band || job.arrays[kGain].band ? job.subcarriers : 1;
+  plan.pitch = job.subcarriers | 1;  // odd, to spread a subcarrier over the cache's sets
+
+  const size_t number = job.wide ? 16 : 8, cell = shape.cell * number;
+  const size_t rows = cell * plan.matrices * job.users * plan.antenna_cells;
+  const size_t whiteners = cell * plan.matrices * (job.users + 1) * plan.user_cells;
+  const size_t targets = number * job.subcarriers * job.users;
+  const size_t exchange = cell * plan.antenna_cells * plan.pitch;
+  const size_t state = number * shape.column * plan.columns * 2 * job.fft_size;
+  plan.panel_bytes = number * shape.column * plan.length;
+  cut_for_waves(job, rows + whiteners, targets + exchange + state, shape.wave_bytes);
+
+  const size_t symbols = job.chunk_size, channels = std::max<size_t>(symbols / job.block, 1);
+  const auto take = [&](size_t bytes) {
+    const size_t offset = plan.bytes;
+    plan.bytes += (bytes + 255) / 256 * 256;
+    return offset;
+  };
+  plan.roots = take(number * plan.length);
+  plan.chirp = take(number * job.fft_size);
+  plan.filter = take(number * plan.length);
+  plan.places = take(sizeof(int) * (job.subcarriers + job.fft_size));
+  plan.sizes = take(2 * sizeof(double) * channels * plan.matrices);
+  plan.regularizers = take(2 * sizeof(double) * channels);
+  plan.rows = take(channels * rows);
+  plan.whiteners = take(channels * whiteners);
+  plan.targets = take(symbols * targets);
+  plan.exchange = take(symbols * exchange);
+  plan.state = take(symbols * state);
+  plan.strain = take(symbols * plan.columns * number);
+  return plan;
+}
+
+void for_each_stage(const Job& job, const Plan& plan,
+                    const std::function<bool(const Stage&)>& run) {
+  Stage stage{};
+  const auto step = [&](Step kind, int64_t tasks) {
+    stage.step = kind;
+    stage.tasks = tasks;
+    return run(stage);
+  };
+  if (!step(Step::tables, 1)) return;
+  for (; stage.first < job.problems; stage.first += stage.symbols) {
+    const int64_t done = stage.first % job.block;
+    const int64_t left = job.slices > 1 ? job.block - done : job.problems - stage.first;
+    stage.symbols = std::min(job.chunk_size, left);
+    stage.per_channel = std::min(stage.symbols, job.block);
+    const int64_t channels = stage.symbols / stage.per_channel;
+    if (!done && !(step(Step::measure, channels * plan.matrices) && step(Step::pool, channels) &&
+                   step(Step::whiten, channels * plan.matrices))) {
+      return;
+    }
+    for (stage.iteration = 0; stage.iteration <= job.iterations; ++stage.iteration) {
+      if (!step(Step::band, stage.symbols * job.subcarriers)) return;
+      if (!step(Step::samples, stage.symbols * plan.columns)) return;
+    }
+  }
+}
+
+}  // namespace cepfast

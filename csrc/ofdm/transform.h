@@ -1,0 +1,204 @@
+// The DFT of a team's panel, in place and without its factor.
+//
+// The way to the time decimates in frequency, and the way back is its adjoint, so the time samples
+// lie in digit-reversed order and are never sorted. A length with a prime factor above 5 goes
+// through Bluestein's convolution with a chirp.
+#pragma once
+
+#include "ofdm/workspace.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+template <class Team>
+struct Transform : Workspace<Team> {
+  using Real = typename Team::Real;
+  using T = ScalarOf<Real>;
+  using C = Complex<Real>;
+  using Workspace<Team>::job;
+  using Workspace<Team>::plan;
+
+  Team& team;
+
+  CEPFAST_INLINE bool convolves() const { return plan.length > job.fft_size; }
+
+  CEPFAST_INLINE void make_tables() const {
+    const int size = job.fft_size;
+    const auto turn = [](int64_t part, int whole) {
+      const double angle = 6.283185307179586 * static_cast<double>(part % whole) / whole;
+      return Complex<T>{static_cast<T>(cos(angle)), static_cast<T>(sin(angle))};
+    };
+    team.each(plan.length, [&](int i) { table(plan.roots)[i] = turn(i, plan.length); });
+    team.each(job.subcarriers, [&](int k) {
+      const int bin = static_cast<int>(static_cast<const double*>(job.arrays[kBins].data)[k]);
+      this->bins()[k] = (bin % size + size) % size;
+    });
+    team.each(size, [&](int i) { this->times()[i] = convolves() ? i : reversed(i); });
+    if (!convolves()) return;
+
+    team.each(plan.length, [&](int i) {
+      const int64_t distance = lesser(i, plan.length - i);
+      const Complex<T> chirp = turn(distance * distance, 2 * size);
+      if (i < size) table(plan.chirp)[i] = chirp;
+      team.panel[i] = distance < size ? conj(spread_number(chirp)) : C{};
+    });
+    team.sync();
+    there_and_back(false, [&](int first, int count) {
+      team.each(count, [&](int i) {
+        const C entry = splat<Real>(1.0 / plan.length) * team.panel[first + i];
+        table(plan.filter)[first + i] = {team.first(entry.re), team.first(entry.im)};
+      });
+    });
+  }
+
+  // Takes the panel to the time, calls in_time(first, count) on ranges of it, and takes it back if
+  // `back` says so. Entries from fft_size on must be zero.
+  template <class F>
+  CEPFAST_INLINE void round_trip(bool back, F in_time) const {
+    CEPFAST_NO_UNROLL
+    for (int pass = 0; pass <= (convolves() && back); ++pass) {
+      if (convolves()) times_chirp(pass);
+      there_and_back(back || convolves(), [&](int first, int count) {
+        if (!convolves()) return in_time(first, count);
+        team.each(count, [&](int i) {
+          team.panel[first + i] =
+              product(table(plan.filter)[first + i], team.panel[first + i], pass);
+        });
+      });
+      if (!convolves()) return;
+      times_chirp(pass);
+      if (!pass) in_time(0, job.fft_size);
+      team.sync();
+    }
+  }
+
+ private:
+  CEPFAST_INLINE Complex<T>* table(size_t offset) const {
+    return this->template at<Complex<T>>(offset);
+  }
+
+  static CEPFAST_INLINE C spread_number(Complex<T> a) {
+    return {splat<Real>(a.re), splat<Real>(a.im)};
+  }
+
+  static CEPFAST_INLINE C product(Complex<T> factor, C a, bool conjugate) {
+    const C w = spread_number(factor);
+    return conjugate ? C{radial(a, w), tangential(a, w)}
+                     : C{radial(a, conj(w)), tangential(a, conj(w))};
+  }
+
+  CEPFAST_INLINE int reversed(int place) const {
+    int time = 0;
+    for (int stage = plan.stages - 1; stage >= 0; place /= plan.radices[stage--]) {
+      time = time * plan.radices[stage] + place % plan.radices[stage];
+    }
+    return time;
+  }
+
+  CEPFAST_INLINE void times_chirp(bool conjugate) const {
+    team.each(plan.length, [&](int i) {
+      team.panel[i] =
+          i < job.fft_size ? product(table(plan.chirp)[i], team.panel[i], conjugate) : C{};
+    });
+    team.sync();
+  }
+
+  // The first stages span the panel. The rest, the work between, and their way back stay within
+  // a tile, and take one tile at a time.
+  template <class F>
+  CEPFAST_INLINE void there_and_back(bool back, F between) const {
+    int wide = 0, tile = plan.length;
+    while (tile > Team::kTile) tile /= plan.radices[wide++];
+    to_time(0, wide, 0, plan.length);
+    for (int first = 0; first < plan.length; first += tile) {
+      to_time(wide, plan.stages, first, tile);
+      between(first, tile);
+      team.sync();
+      if (back) to_frequency(wide, plan.stages, first, tile);
+    }
+    if (back) to_frequency(0, wide, 0, plan.length);
+  }
+
+  // Stages `begin` to `end`, on `count` entries that are one block of the first of them.
+  CEPFAST_OUTLINE void to_time(int begin, int end, int first, int count) const {
+    for (int stage = begin, block = count; stage < end; block /= plan.radices[stage++]) {
+      butterflies<false>(plan.radices[stage], team.panel + first, count, block);
+    }
+  }
+
+  CEPFAST_OUTLINE void to_frequency(int begin, int end, int first, int count) const {
+    int block = count;
+    for (int stage = begin; stage < end; ++stage) block /= plan.radices[stage];
+    for (int stage = end - 1; stage >= begin; --stage) {
+      block *= plan.radices[stage];
+      butterflies<true>(plan.radices[stage], team.panel + first, count, block);
+    }
+  }
+
+  template <bool back>
+  CEPFAST_INLINE void butterflies(int radix, C* data, int count, int block) const {
+    if (radix == 4) butterflies<back, 4>(data, count, block);
+    if (radix == 2) butterflies<back, 2>(data, count, block);
+    if (radix == 3) butterflies<back, 3>(data, count, block);
+    if (radix == 5) butterflies<back, 5>(data, count, block);
+    team.sync();
+  }
+
+  template <bool back, int radix>
+  CEPFAST_INLINE void butterflies(C* data, int count, int block) const {
+    const int span = block / radix, step = plan.length / block;
+    const Complex<T>* const roots = table(plan.roots);
+    team.each(count / block, span, [&](int group, int j) {
+      C* const entries = data + group * block + j;
+      C a[radix];
+      const auto twiddle = [&] {
+        if (span == 1) return;
+        CEPFAST_UNROLL
+        for (int q = 1; q < radix; ++q) a[q] = product(roots[q * j * step], a[q], back);
+      };
+      CEPFAST_UNROLL
+      for (int q = 0; q < radix; ++q) a[q] = entries[q * span];
+      if (back) twiddle();
+      small_dft<back>(a);
+      if (!back) twiddle();
+      CEPFAST_UNROLL
+      for (int q = 0; q < radix; ++q) entries[q * span] = a[q];
+    });
+  }
+
+  // plus = a + j b and minus = a - j b, or the other way round on the way back.
+  template <bool back>
+  static CEPFAST_INLINE void cross(C a, C b, C& plus, C& minus) {
+    (back ? minus : plus) = C{a.re - b.im, a.im + b.re};
+    (back ? plus : minus) = C{a.re + b.im, a.im - b.re};
+  }
+
+  template <bool back, int radix>
+  static CEPFAST_INLINE void small_dft(C (&a)[radix]) {
+    const C first = a[0];
+    if constexpr (radix == 2) {
+      a[0] = first + a[1];
+      a[1] = first - a[1];
+    } else if constexpr (radix == 3) {
+      const C sum = a[1] + a[2];
+      cross<back>(mul_add(splat<Real>(-0.5), sum, first),
+                  splat<Real>(0.8660254037844386) * (a[1] - a[2]), a[1], a[2]);
+      a[0] = first + sum;
+    } else if constexpr (radix == 4) {
+      const C even = first + a[2], odd = a[1] + a[3];
+      cross<back>(first - a[2], a[1] - a[3], a[1], a[3]);
+      a[0] = even + odd;
+      a[2] = even - odd;
+    } else {
+      const Real cos1 = splat<Real>(0.30901699437494745), sin1 = splat<Real>(0.9510565162951535);
+      const Real cos2 = splat<Real>(-0.8090169943749475), sin2 = splat<Real>(0.5877852522924731);
+      const C sum1 = a[1] + a[4], sum2 = a[2] + a[3], gap1 = a[1] - a[4], gap2 = a[2] - a[3];
+      cross<back>(mul_add(cos2, sum2, mul_add(cos1, sum1, first)), mul_add(sin2, gap2, sin1 * gap1),
+                  a[1], a[4]);
+      cross<back>(mul_add(cos1, sum2, mul_add(cos2, sum1, first)),
+                  mul_add(-sin1, gap2, sin2 * gap1), a[2], a[3]);
+      a[0] = first + (sum1 + sum2);
+    }
+  }
+};
+
+}  // namespace cepfast::CEPFAST_TARGET
