@@ -8,6 +8,7 @@
 #include <cstdlib>
 #include <memory>
 #include <new>
+#include <vector>
 
 #include "cpu/threads.h"
 #include "ofdm/schedule.h"
@@ -20,6 +21,10 @@ constexpr size_t kPage = 4096, kHugePage = 2 << 20, kWaveBytesPerThread = 2 << 2
 // In matrix entries: what is worth waking a thread for, and what may pass between two looks at
 // the watch.
 constexpr int64_t kCostPerThread = 40'000, kMostUnwatched = 1 << 24;
+
+struct alignas(128) Share {
+  std::atomic<int64_t> next;
+};
 
 size_t rounded_up(size_t bytes, size_t unit) { return (bytes + unit - 1) / unit * unit; }
 
@@ -50,6 +55,7 @@ Status run_ofdm(Job& job, const Kernels& kernels, int threads, Watch& watch) {
   const auto memory = allocate(threads * panel_bytes + plan.bytes);
   char* const workspace = memory.get() + threads * panel_bytes;
 
+  std::vector<Share> shares(threads);
   std::atomic<int64_t> invalid{0}, out_of_reach{0};
   for_each_stage(job, plan, [&](const Stage& stage) {
     const int64_t cost = task_cost(job, plan, stage.step, lanes);
@@ -57,14 +63,21 @@ Status run_ofdm(Job& job, const Kernels& kernels, int threads, Watch& watch) {
     const int used = static_cast<int>(std::clamp<int64_t>(worth, 1, threads));
     const int64_t grain = std::max<int64_t>(
         std::min(stage.tasks / (used > 1 ? 16 * used : 1), kMostUnwatched / cost), 1);
-    std::atomic<int64_t> next{0};
+    const auto start_of = [&](int share) { return stage.tasks * share / used; };
+    for (int share = 0; share < used; ++share) shares[share].next = start_of(share);
+    // A thread keeps to its own share while that lasts, because its cache holds that share's data.
     const auto work = [&](int thread) {
-      for (int64_t first; (first = next.fetch_add(grain)) < stage.tasks && !watch.stopped();) {
-        const Status own =
-            kernels.run_ofdm_tasks(job, plan, stage, workspace, memory.get() + thread * panel_bytes,
-                                   first, std::min(first + grain, stage.tasks));
-        if (own.invalid) invalid += own.invalid;
-        if (own.out_of_reach) out_of_reach += own.out_of_reach;
+      for (int turn = 0; turn < used; ++turn) {
+        const int share = (thread + turn) % used;
+        const int64_t end = start_of(share + 1);
+        for (int64_t first;
+             (first = shares[share].next.fetch_add(grain)) < end && !watch.stopped();) {
+          const Status own = kernels.run_ofdm_tasks(job, plan, stage, workspace,
+                                                    memory.get() + thread * panel_bytes, first,
+                                                    std::min(first + grain, end));
+          if (own.invalid) invalid += own.invalid;
+          if (own.out_of_reach) out_of_reach += own.out_of_reach;
+        }
       }
     };
     used > 1 ? in_parallel(used, work) : work(0);

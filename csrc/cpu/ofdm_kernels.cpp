@@ -23,6 +23,11 @@ struct Thread {
   static CEPFAST_INLINE bool leads() { return true; }
   static CEPFAST_INLINE T total(V a) { return lane_sum(a)[0]; }
   static CEPFAST_INLINE Cell& own(Cell& cell, int = 0) { return cell; }
+
+  static CEPFAST_INLINE void prefetch(const Cell* cell) {
+    __builtin_prefetch(&cell->re, 0, 2);
+    if (sizeof(Cell) > 64) __builtin_prefetch(&cell->im, 0, 2);
+  }
 };
 
 template <class V>

@@ -24,6 +24,7 @@ struct Block {
   };
 
   static CEPFAST_INLINE bool leads() { return threadIdx.x == 0; }
+  static CEPFAST_INLINE void prefetch(const void*) {}
 };
 
 template <class T>

@@ -30,6 +30,7 @@ struct Band : Workspace<Team> {
 
  private:
   static constexpr int kBlock = 4;  // rows that go through a product together
+  static constexpr int kAhead = 2;  // subcarriers
 
   // Rows first, first + 1, ... of a matrix. Past `count`, the last stands in.
   struct Block {
@@ -42,29 +43,40 @@ struct Band : Workspace<Team> {
     }
   };
 
-  // Adds the products of the rows' conjugates with the vector v(i) to pairs in `sums`.
+  struct Sums {
+    Real parts[2 * kBlock];
+
+    CEPFAST_INLINE Sums() {
+      CEPFAST_UNROLL
+      for (Real& part : parts) part = Real{};
+    }
+  };
+
+  // Adds the products of the rows' conjugates with the vector v(i) to `sums`.
   template <class Vector>
-  CEPFAST_INLINE void multiply(const Block& block, Vector v, Real (&sums)[2 * kBlock]) const {
+  CEPFAST_INLINE void multiply(const Block& block, Vector v, Sums& sums) const {
     for (int i = 0; i < block.cells; ++i) {
       const C entry = v(i);
       CEPFAST_UNROLL
       for (int j = 0; j < kBlock; ++j) {
-        const C sum =
-            mul_add(conj(team.fetch(block.row[j][i])), entry, C{sums[2 * j], sums[2 * j + 1]});
-        sums[2 * j] = sum.re;
-        sums[2 * j + 1] = sum.im;
+        Real &re = sums.parts[2 * j], &im = sums.parts[2 * j + 1];
+        const C sum = mul_add(conj(team.fetch(block.row[j][i])), entry, C{re, im});
+        re = sum.re;
+        im = sum.im;
       }
     }
   }
 
-  // v = keep v + the sum of factors[j] times row j.
-  CEPFAST_INLINE void combine(const Block& block, const C (&factors)[kBlock], Cell* v, int64_t step,
-                              T keep = 1) const {
+  // Adds factors[j] times row j to v, in two chains.
+  CEPFAST_INLINE void combine(const Block& block, const C (&factors)[kBlock], Cell* v,
+                              int64_t step) const {
     for (int i = 0; i < block.cells; ++i, v += step) {
-      C sum = keep == 1 ? team.own(*v) : keep == 0 ? C{} : splat<Real>(keep) * team.own(*v);
+      C sums[2] = {team.own(*v), C{Real{}, Real{}}};
       CEPFAST_UNROLL
-      for (int j = 0; j < kBlock; ++j) sum = mul_add(team.fetch(block.row[j][i]), factors[j], sum);
-      team.own(*v) = sum;
+      for (int j = 0; j < kBlock; ++j) {
+        sums[j % 2] = mul_add(team.fetch(block.row[j][i]), factors[j], sums[j % 2]);
+      }
+      team.own(*v) = sums[0] + sums[1];
     }
   }
 
@@ -147,10 +159,10 @@ struct Band : Workspace<Team> {
       for (int first = 0; first < u; first += kBlock) {
         const Block heads(rows, plan.antenna_cells, first, u);
         const Block tails(whitener, plan.user_cells, first, u);
-        Real sums[2 * kBlock] = {};
+        Sums sums;
         multiply(heads, [&](int i) { return team.own(row[i]); }, sums);
         multiply(tails, [&](int i) { return team.own(tail[i]); }, sums);
-        team.totals(sums, team.scalars);
+        team.totals(sums.parts, team.scalars);
         C factors[kBlock];
         CEPFAST_UNROLL
         for (int j = 0; j < kBlock; ++j) {
@@ -189,9 +201,9 @@ struct Band : Workspace<Team> {
       return inverse * (scale * team.read(s, array.column, i, job.users));
     };
     for (int first = 0; first < job.users; first += kBlock) {
-      Real sums[2 * kBlock] = {};
+      Sums sums;
       multiply(Block(whitener, plan.user_cells, first, job.users), scaled, sums);
-      team.totals(sums, team.scalars + 2 * first);
+      team.totals(sums.parts, team.scalars + 2 * first);
     }
     T power = 0;
     for (int i = team.member(); i < 2 * job.users; i += Team::kMembers) {
@@ -216,23 +228,36 @@ struct Band : Workspace<Team> {
     T* const targets = this->targets(task);
     const int64_t pitch = plan.pitch;
 
+    // The symbols of a subcarrier each fetch a part of the next matrix.
+    const int lines = (kBlock - 1) / static_cast<int>(stage.per_channel) + 1;
+    const int64_t cells = job.users * plan.antenna_cells;
+    const Cell* ahead =
+        rows + cells + (task - place * stage.per_channel) * cells / stage.per_channel;
+
     if (!stage.iteration) aim(symbol, k, matrix, targets);
     for (int first = 0; stage.iteration && first < job.users; first += kBlock) {
-      Real sums[2 * kBlock] = {};
-      multiply(
-          Block(rows, plan.antenna_cells, first, job.users),
-          [&](int i) { return team.own(v[i * pitch]); }, sums);
-      team.totals(sums, team.scalars + 2 * first);
+      Sums sums;
+      const auto entry = [&](int i) {
+        for (int j = 0; j < lines; ++j) team.prefetch(ahead++);
+        if (!first) team.prefetch(v + i * pitch + kAhead);
+        return team.own(v[i * pitch]);
+      };
+      multiply(Block(rows, plan.antenna_cells, first, job.users), entry, sums);
+      team.totals(sums.parts, team.scalars + 2 * first);
     }
-    T keep = stage.iteration ? static_cast<T>(-job.leakage_weight) : 0;
-    for (int first = 0; first < job.users; first += kBlock, keep = 1) {
+    const Real keep = splat<Real>(-job.leakage_weight);
+    for (int i = 0; i < plan.antenna_cells; ++i) {
+      C& entry = team.own(v[i * pitch]);
+      entry = stage.iteration ? keep * entry : C{Real{}, Real{}};
+    }
+    for (int first = 0; first < job.users; first += kBlock) {
       C r[kBlock];
       CEPFAST_UNROLL
       for (int j = 0; j < kBlock; ++j) {
         const int u = first + j;
         r[j] = u < job.users ? pair(team.scalars, u) - pair(targets, u) : C{};
       }
-      combine(Block(rows, plan.antenna_cells, first, job.users), r, v, pitch, keep);
+      combine(Block(rows, plan.antenna_cells, first, job.users), r, v, pitch);
     }
   }
 };

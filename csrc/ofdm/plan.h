@@ -33,6 +33,7 @@ struct Plan {
   int antenna_cells, user_cells, columns;
   int matrices;  // of a channel: 1 if it is flat
   int pitch;     // cells from one antenna cell's subcarriers to the next one's
+  int state_length;
   size_t panel_bytes;
 
   // Offsets in the workspace, and its size. Workspace in workspace.h says what each part holds.

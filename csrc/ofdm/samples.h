@@ -42,7 +42,7 @@ struct Samples : Transform<Team> {
     this->round_trip(!last, [&](int first, int count) {
       poison += Real{} * panel[first].re;
       team.sync();
-      strain += advance(rule, panel + first, state + 2 * first, count);
+      strain += advance(rule, panel + first, state + first, count);
     });
 
     if (last) return store(symbol, column, state, poison);
@@ -60,6 +60,11 @@ struct Samples : Transform<Team> {
   // t = of_z z + of_v v + of_d (d - mu v). At the start, t = (j of_d - 1) d.
   struct Rule {
     Real of_z, of_v, of_d;
+  };
+
+  struct Point {
+    C z, v;
+    Real excess;
   };
 
   CEPFAST_INLINE Rule rule_for(int64_t symbol, int column) const {
@@ -85,46 +90,50 @@ struct Samples : Transform<Team> {
     return {eta, one - eta - rho * mu, -rho};
   }
 
-  // From d in `samples` to the next z and v, with v left there. Returns the sum of |t| - 1.
+  // From d in `samples` to the next v there. Returns the sum of |t| - 1.
   CEPFAST_OUTLINE Real advance(const Rule rule, C* samples, C* state, int count) const {
     const Job& call = job;
-    Real strain{};
-    const auto with = [&](auto from_t) {
-      team.each(count, [&](int i) {
-        C &z = state[2 * i], &v = state[2 * i + 1];
-        const C next = from_t(i, z, v);
-        samples[i] = v = next;
-      });
+    const int size = job.fft_size;
+    const auto target = [&](C z, C v, C d) {
+      return mul_add(rule.of_z, z, mul_add(rule.of_v, v, rule.of_d * d));
     };
-    const auto target = [&](int i, C z, C v) {
-      return mul_add(rule.of_z, z, mul_add(rule.of_v, v, rule.of_d * samples[i]));
+    Real strain{};
+    // `split` gives z, v and |t| - 1 from t, which is cheaper than fetching two of them.
+    const auto admm = [&](auto split) {
+      team.each(count, [&](int i) {
+        const Point old = split(state[i]);
+        const C t = target(old.z, old.v, samples[i]);
+        const Point now = split(t);
+        state[i] = t;
+        samples[i] = now.v;
+        strain += now.excess;
+      });
     };
     if (!stage.iteration) {
-      with([&](int i, C& z, C) {
+      team.each(count, [&](int i) {
         const C t = tangent(rule.of_d, samples[i]) - samples[i];
-        return z = call.phase_bits ? into_hull(call, t)
-                   : call.relaxed  ? into_disc(t)
-                                   : safe_unit(t);
+        const C z = call.phase_bits ? into_hull(call, t)
+                    : call.relaxed  ? into_disc(t)
+                                    : safe_unit(t);
+        samples[i] = state[i] = z;
+        if (call.phase_bits) state[size + i] = z;
       });
     } else if (call.phase_bits) {
-      with([&](int i, C& z, C v) {
-        const C old = z;
-        z = into_hull(call, target(i, z, v));
-        return mul_add(splat<Real>(kMomentum), z - old, z);
+      team.each(count, [&](int i) {
+        const C old = state[i], z = into_hull(call, target(old, state[size + i], samples[i]));
+        state[i] = z;
+        samples[i] = state[size + i] = mul_add(splat<Real>(kMomentum), z - old, z);
       });
     } else if (call.relaxed) {
-      with([&](int i, C& z, C v) {
-        const C t = target(i, z, v);
-        z = into_disc(t);
-        return z - (t - z);
+      admm([](C t) {
+        const C z = into_disc(t);
+        return Point{z, z - (t - z), Real{}};
       });
     } else {
-      with([&](int i, C& z, C v) {
-        const C t = target(i, z, v);
-        z = unit<true>(t);
+      admm([](C t) {
+        const C z = unit<true>(t);
         const Real excess = radial(t, z) - splat<Real>(1);
-        strain += excess;
-        return mul_add(-multiplier_for(excess), z, z);
+        return Point{z, mul_add(-multiplier_for(excess), z, z), excess};
       });
     }
     return strain;
@@ -136,8 +145,10 @@ struct Samples : Transform<Team> {
     const Real amplitude = splat<Real>(job.amplitude) + poison;
     T* const x = locate<T>(job, kSignal, stage.first + symbol);
     team.each(job.fft_size, [&](int i) {
-      const C z = state[2 * i];
-      const C sent = job.phase_bits ? unit(nearest_on_grid(job, z)) : job.relaxed ? z : unit(z);
+      const C z = state[i];
+      const C sent = job.phase_bits ? unit(nearest_on_grid(job, z))
+                     : job.relaxed  ? into_disc(z)
+                                    : unit(z);
       team.write(x + 2 * this->times()[i] * job.arrays[kSignal].band, column, job.antennas,
                  amplitude * sent);
     });

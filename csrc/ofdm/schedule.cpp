@@ -33,13 +33,14 @@ Plan make_plan(Job& job, const Shape& shape) {
   plan.columns = (job.antennas + shape.column - 1) / shape.column;
   plan.matrices = job.arrays[kChannel].band || job.arrays[kGain].band ? job.subcarriers : 1;
   plan.pitch = job.subcarriers | 1;  // odd, to spread a subcarrier over the cache's sets
+  plan.state_length = (job.phase_bits ? 2 : 1) * job.fft_size;
 
   const size_t number = job.wide ? 16 : 8, cell = shape.cell * number;
   const size_t rows = cell * plan.matrices * job.users * plan.antenna_cells;
   const size_t whiteners = cell * plan.matrices * (job.users + 1) * plan.user_cells;
   const size_t targets = number * job.subcarriers * job.users;
   const size_t exchange = cell * plan.antenna_cells * plan.pitch;
-  const size_t state = number * shape.column * plan.columns * 2 * job.fft_size;
+  const size_t state = number * shape.column * plan.columns * plan.state_length;
   plan.panel_bytes = number * shape.column * plan.length;
   cut_for_waves(job, rows + whiteners, targets + exchange + state, shape.wave_bytes);
 

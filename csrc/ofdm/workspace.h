@@ -5,6 +5,7 @@
 //   Cell, kCell                  kCell complex numbers, of adjacent antennas or users
 //   number(i)                    this member's antenna or user in cell or column i
 //   sync(), leads()              a barrier; true for one member
+//   prefetch(cell)               a hint
 //   reports, status              whether bad and unreachable problems are counted; the counts
 //
 // A team along the band holds whole cells of one subcarrier:
@@ -78,9 +79,9 @@ struct Workspace {
     return at<Cell>(plan.exchange) + (symbol * plan.antenna_cells + cell) * plan.pitch;
   }
 
-  // z and v, for each place in a panel.
+  // For each place in a panel, ADMM's t; on a grid, z and then v.
   CEPFAST_INLINE Complex<typename Team::Real>* state(int64_t task) const {
-    return at<Complex<typename Team::Real>>(plan.state) + 2 * task * job.fft_size;
+    return at<Complex<typename Team::Real>>(plan.state) + task * plan.state_length;
   }
 
   // Each column's sum of |t| - 1, in this iteration and the one before.
