@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from cepfast.arguments.constellations import constellation
 from cepfast.arguments.modulations import BITS
-from cepfast.link.modulation import constellation
 
 
 def bit_error_rate(modulation: str, s: Tensor, y: Tensor, deviation: Tensor) -> Tensor:

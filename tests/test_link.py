@@ -10,7 +10,7 @@ from scipy.special import j0, ndtr
 
 import cepfast
 from cepfast import channels
-from cepfast.link.modulation import BITS, constellation
+from cepfast.arguments.constellations import BITS, constellation
 from cepfast.ops.multipath import sum_paths
 from tests import common
 from tests.test_weights import FIXTURES

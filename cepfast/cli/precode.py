@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import as_tensor, pieces
+from cepfast.arguments.constellations import modulation_of
 from cepfast.arguments.diagnosis import warn_if_blocked, warn_if_overloaded
 from cepfast.arguments.limits import check_memory, noise_option, positive_number, whole_number
 from cepfast.cli import choices, report
@@ -19,7 +20,6 @@ from cepfast.files import documents, precoded
 from cepfast.files.arrays import formats
 from cepfast.files.arrays.pool import Pool
 from cepfast.link.models import stream, symbols
-from cepfast.link.modulation import modulation_of
 from cepfast.precoders.gain import choose_gain
 from cepfast.precoders.mui import mui
 from cepfast.precoders.precode import METHODS

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from cepfast.arguments import band
 from cepfast.arguments.arrays import pieces
+from cepfast.arguments.constellations import constellation
 from cepfast.arguments.limits import (
     MAX_FFT_SIZE,
     check_memory,
@@ -19,7 +20,6 @@ from cepfast.arguments.limits import (
     shown,
     whole_number,
 )
-from cepfast.link.modulation import constellation
 from cepfast.ops.multipath import sum_paths
 
 Batch = int | Sequence[int]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from cepfast.arguments.constellations import constellation
 from cepfast.arguments.limits import (
     MAX_PHASE_BITS,
     one_of,
@@ -20,7 +21,6 @@ from cepfast.arguments.limits import (
 from cepfast.files import documents, pickles
 from cepfast.link.gains import Gains
 from cepfast.link.metrics import Estimate, Floats, error_rate, mean_estimate
-from cepfast.link.modulation import constellation
 from cepfast.link.sources import Source
 from cepfast.link.transmitters import Transmitter, precoding, zero_forcing
 from cepfast.link.trials import BIT_ERRORS, MUI, RATE, SYMBOL_ERRORS, Trials

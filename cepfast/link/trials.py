@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import mean_power, pieces
+from cepfast.arguments.constellations import Constellation
 from cepfast.arguments.diagnosis import warn
 from cepfast.link.gains import Gains
 from cepfast.link.models import complex_normal, stream
-from cepfast.link.modulation import Constellation
 from cepfast.link.sources import Source
 from cepfast.link.transmitters import Fading, Transmitter
 

@@ -30,7 +30,8 @@ def kernel(
     invalid, out_of_reach, _ = launch.run(cast(Settings, settings), inputs | {"bins": bins, "x": x})
     if invalid:
         launch.raise_fault(inputs, tuple(shape), wideband=True)
-    warn_if_out_of_reach(out_of_reach, math.prod(shape[:-1]))
+    if not settings.get("quiet"):
+        warn_if_out_of_reach(out_of_reach, math.prod(shape[:-1]))
     return x
 
 

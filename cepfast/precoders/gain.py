@@ -61,8 +61,8 @@ def choose_gain(
             return native.forward(inputs, settings, (*shape[:-1], H.shape[-2] if per_user else 1))
 
     channel, numpy = checked_channel(H)
-    noise = None if "noise" in settings else _checked_noise(noise_power, channel)
-    batch = channel.shape[:-2] if noise is None else _batch(channel, noise)
+    noise = None if "noise" in settings else checked_noise(noise_power, channel)
+    batch = channel.shape[:-2] if noise is None else noise_batch(channel, noise)
     gain = _solved(distinct(channel, 2), noise, settings, known, backend)
     gain = gain.expand(*batch, gain.shape[-1])
     if not numpy or isinstance(noise_power, Tensor):
@@ -91,7 +91,7 @@ def _is_expanded(H: Array) -> bool:
     )
 
 
-def _checked_noise(noise_power: Any, H: Tensor) -> Tensor:
+def checked_noise(noise_power: Any, H: Tensor) -> Tensor:
     """``[..., 1]``, in float64."""
     noise = as_tensor("noise_power", noise_power)
     if noise.is_complex():
@@ -101,7 +101,7 @@ def _checked_noise(noise_power: Any, H: Tensor) -> Tensor:
     return cast(noise, torch.float64, H.device).unsqueeze(-1)
 
 
-def _batch(H: Tensor, noise: Tensor) -> tuple[int, ...]:
+def noise_batch(H: Tensor, noise: Tensor) -> tuple[int, ...]:
     batch = broadcast(H.shape[:-2], noise.shape[:-1])
     if batch is None:
         raise ValueError(
@@ -115,7 +115,7 @@ def _solved(
     H: Tensor, noise: Tensor | None, settings: Settings, known: dict[str, Any], backend: str
 ) -> Tensor:
     noise = None if noise is None else distinct(noise)
-    batch = tuple(H.shape[:-2]) if noise is None else _batch(H, noise)
+    batch = tuple(H.shape[:-2]) if noise is None else noise_batch(H, noise)
     inputs = [H] if noise is None else [H, noise]
     differentiate = library.differentiating(inputs) or library.is_transformed()
     if routing.has_kernels(backend, H) and not differentiate:

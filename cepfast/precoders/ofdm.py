@@ -1,13 +1,16 @@
 """The wideband precoder."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import Array
-from cepfast.arguments.diagnosis import can_inspect, warn_if_out_of_reach
+from cepfast.arguments import band
+from cepfast.arguments.arrays import Array, distinct, pieces
+from cepfast.arguments.constellations import constellation
+from cepfast.arguments.diagnosis import can_inspect, check_values, warn_if_out_of_reach
 from cepfast.arguments.limits import (
     iteration_count,
     one_of,
@@ -15,9 +18,11 @@ from cepfast.arguments.limits import (
     positive_number,
     share,
 )
-from cepfast.arguments.problem import Problem
+from cepfast.arguments.problem import Problem, checked_channel
 from cepfast.ops import launch, library, routing
 from cepfast.ops import ofdm as native
+from cepfast.precoders import ofdm_gain
+from cepfast.precoders.gain import checked_noise, conditions, noise_batch
 from cepfast.precoders.waveform import Waveform
 from cepfast.reference import ofdm as reference
 from cepfast.reference import scaling
@@ -92,7 +97,18 @@ class OFDM(Waveform):
         Returns:
             ``x``, ``[..., fft_size, Nt]``, with no cyclic prefix.
         """
-        phase_bits = self._checked_bits(phase_bits)
+        return self._solved(s, H, gain, power, self._checked_bits(phase_bits), backend)
+
+    def _solved(
+        self,
+        s: Any,
+        H: Any,
+        gain: Any,
+        power: float,
+        phase_bits: int | None,
+        backend: str,
+        quiet: bool = False,
+    ) -> Any:
         s, H, count = self._fitted(s, H)
         power = positive_number("power", power) * count / self.fft_size
         gate = None if backend == "reference" else launch.gate
@@ -111,10 +127,65 @@ class OFDM(Waveform):
             raise routing.no_native_backward("OFDM")
         with torch.set_grad_enabled(torch.is_grad_enabled() and not phase_bits):
             solve = self._natively if has_kernels and not through_reference else self._by_reference
-            x = solve(problem, bins, iterations, phase_bits or 0)
+            x = solve(problem, bins, iterations, phase_bits or 0, quiet)
         if differentiate and phase_bits:
             x = routing.refusing_gradients(x, "phase_bits", *given.values())
         return problem.returned(x)
+
+    def choose_gain(
+        self,
+        H: Any,
+        noise_power: Any,
+        *,
+        power: float = 1.0,
+        per_user: bool = False,
+        phase_bits: int | None = None,
+        estimation_error: float = 0.0,
+        modulation: str = "16qam",
+        backend: str = "auto",
+    ) -> Any:
+        """One gain for the whole band: of least BER, or with a peak limit one that keeps the mask.
+
+        ``H`` is ``[..., S, Nu, Nt]``. ``noise_power`` and ``power`` are per subcarrier, and the
+        rest is as for ``cepfast.choose_gain``.
+
+        Returns:
+            ``[..., 1, 1]``, or ``[..., 1, Nu]`` with ``per_user``, which broadcasts against ``s``.
+            It has no gradient.
+        """
+        phase_bits, power = self._checked_bits(phase_bits), positive_number("power", power)
+        points = constellation(modulation).points
+        known = ofdm_gain.Conditions(points, **conditions(modulation, phase_bits, estimation_error))
+        channel, numpy = checked_channel(H)
+        routing.has_kernels(backend, channel)
+        channel = channel.detach() if channel.dim() > 2 else channel.detach()[None]
+        lone = channel.shape[-3] == 1  # a flat channel
+        count = self._count(self.fft_size if lone else channel.shape[-3])
+        band.check_count("H", tuple(channel.shape), 2, count)
+        noise = checked_noise(noise_power, channel).detach()
+        batch = noise_batch(channel[..., 0, :, :], noise)
+        if can_inspect(channel):
+            check_values(tuple(channel.shape[:-2]), True, H=channel)
+            check_values(tuple(noise.shape[:-1]), noise_power=noise)
+
+        def solve(s: Tensor, H: Tensor, gain: Tensor, bins: Tensor, fft_size: int) -> Tensor:
+            options: Any = {"leakage_weight": self.leakage_weight, "iterations": self.iterations}
+            trial = OFDM(fft_size, **options)
+            trial.subcarriers = bins
+            return trial._solved(s, H, gain, 1.0, phase_bits, backend, quiet=True)
+
+        def rule(H: Tensor, noises: Tensor) -> Tensor:
+            H, roots = ofdm_gain.normalized(H, bool(per_user))
+            noises = noises / power / roots.unsqueeze(1) / roots.unsqueeze(1)
+            link = ofdm_gain.Link(H, noises, self._bins(count, H.device), self.fft_size, known)
+            gain = ofdm_gain.formula(link, self.envelope == "peak")
+            if self.envelope == "constant":
+                gain = gain * ofdm_gain.tried(link, solve)
+            return (gain * roots.unsqueeze(1) * power**0.5).to(H.real.dtype)
+
+        gain = _for_each_channel(rule, distinct(channel, 2), distinct(noise), bool(per_user))
+        gain = gain.unsqueeze(-2).expand(*batch, 1, -1)
+        return gain.numpy() if numpy and not isinstance(noise_power, Tensor) else gain
 
     def _checked_bits(self, phase_bits: Any) -> int | None:
         if phase_bits is not None and self.envelope == "peak":
@@ -124,7 +195,9 @@ class OFDM(Waveform):
             )
         return phase_bits_option(phase_bits)
 
-    def _natively(self, problem: Problem, bins: Tensor, iterations: int, phase_bits: int) -> Array:
+    def _natively(
+        self, problem: Problem, bins: Tensor, iterations: int, phase_bits: int, quiet: bool
+    ) -> Array:
         given = problem.tensors()
         solve: Any = native.kernel if problem.direct else torch.ops.cepfast.solve_ofdm
         return solve(
@@ -139,12 +212,13 @@ class OFDM(Waveform):
             phase_bits=phase_bits,
             relaxed=self.envelope == "peak",
             leakage_weight=self.leakage_weight,
+            quiet=quiet,
             scale=problem.scale,
             amplitude=problem.amplitude,
         )
 
     def _by_reference(
-        self, problem: Problem, bins: Tensor, iterations: int, phase_bits: int
+        self, problem: Problem, bins: Tensor, iterations: int, phase_bits: int, quiet: bool
     ) -> Tensor:
         task = scaling.scaled(problem, warn=False, wideband=True)
         *batch, _, antennas = problem.shape
@@ -153,10 +227,28 @@ class OFDM(Waveform):
         peak = self.envelope == "peak"
         damping = 8 if phase_bits else 3 if peak else 1
         whitened = reference.Band(task, bins, self.fft_size, self.leakage_weight, damping)
-        if can_inspect(task.s):
+        if can_inspect(task.s) and not quiet:
             warn_if_out_of_reach(whitened.count_out_of_reach(), math.prod(problem.shape[:-1]))
         if phase_bits:
             z = reference.on_grid(whitened, iterations, phase_bits)
         else:
             z = (reference.in_disc if peak else reference.on_circle)(whitened, iterations)
         return (problem.amplitude * antennas**0.5 + task.validity.sum(-2, keepdim=True)) * z
+
+
+def _for_each_channel(
+    rule: Callable[[Tensor, Tensor], Tensor], H: Tensor, noise: Tensor, per_user: bool
+) -> Tensor:
+    """Give ``rule`` a list of channels, each with all the noise powers that go with it."""
+    batch = noise_batch(H[..., 0, :, :], noise)
+    own = (1,) * (len(batch) + 3 - H.dim()) + tuple(H.shape[:-3])
+    order = sorted(range(len(batch)), key=lambda axis: own[axis] == 1)
+    noises = noise.expand(*batch, 1).permute(*order, -1)
+    gains = H.real.new_empty(*noises.shape[:-1], H.shape[-2] if per_user else 1)
+    if gains.numel():
+        H, noises = H.reshape(-1, *H.shape[-3:]), noises.reshape(math.prod(own), -1, 1)
+        listed = gains.view(*noises.shape[:2], -1)
+        for cases in pieces(noises.shape[1], 16):
+            for part in pieces(len(H), max(1, min(64, 2**22 // H[0].numel()))):
+                listed[part, cases] = rule(H[part], noises[part, cases])
+    return gains.movedim(tuple(range(len(batch))), tuple(order))

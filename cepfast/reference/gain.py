@@ -40,14 +40,14 @@ def squared_gain(
 ) -> Tensor:
     """For a channel of unit mean power. ``noises`` has one for each user, or one for all."""
     load = link.users / link.antennas
-    floor = link.estimation_error + 0.6 * link.distortion * load + 0.1 / (1 + 0.1 / load**8) + 1e-7
+    floor = interference_floor(link.estimation_error, link.distortion, load)
     noises = noises.clamp(max=100 / load)
 
     # A first look at the spectrum tells how much interference is left at any gain.
-    noise = _marginal_noise(link, noises, floor, 0.3 / load)
+    noise = marginal_noise(link.margin, noises, floor, 0.3 / load)
     linear, features = _look(link, moments(link.users * (noise + floor)), noise, floor)
     more_floor, more_noise = _network(networks[0], features)
-    noise = _marginal_noise(link, noises, floor, 0.5 * linear)
+    noise = marginal_noise(link.margin, noises, floor, 0.5 * linear)
     floor = floor * (3 * more_floor).clamp(-5, 12).exp()
 
     # The second tells what zero forcing could afford against both, and our share of that.
@@ -61,9 +61,14 @@ def squared_gain(
     return wanted / (1 + (wanted / reach) ** 4) ** 0.25
 
 
-def _marginal_noise(link: Link, noises: Tensor, floor: Any, squared: Any) -> Tensor:
+def interference_floor(estimation_error: Any, distortion: Any, load: Any) -> Any:
+    """A first guess at the interference that no gain removes."""
+    return estimation_error + 0.6 * distortion * load + 0.1 / (1 + 0.1 / load**8) + 1e-7
+
+
+def marginal_noise(margin: Any, noises: Tensor, floor: Any, squared: Any) -> Tensor:
     """The noise of the users whose errors the gain can change: not those far ahead or lost."""
-    snr = 0.045 * link.margin * squared / (noises + floor)
+    snr = 0.045 * margin * squared / (noises + floor)
     weights = snr / (1 + snr) ** 4
     return (weights * noises).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from cepfast.arguments.constellations import constellation
 from cepfast.arguments.diagnosis import expecting_divergence
 from cepfast.arguments.limits import (
     Normalize,
@@ -21,7 +22,6 @@ from cepfast.files import atomic, pickles
 from cepfast.link.gains import Gains
 from cepfast.link.metrics import decibels
 from cepfast.link.models import stream
-from cepfast.link.modulation import constellation
 from cepfast.link.sources import Source
 from cepfast.ops import routing
 from cepfast.precoders.cepnet import FIRST_STEPS, CEPNet
