@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,22 +48,40 @@ def urban(count: int, users: int, antennas: int, seed: int, scenario: str, raw: 
     return H / (power.median() if raw else power).sqrt()
 
 
-@functools.cache
-def _urban_pool(scenario: str, antennas: int) -> Tensor:
+def _urban_model(scenario: str, antennas: int) -> Any:
     import sionna.phy
-    from sionna.phy.channel import gen_single_sector_topology, tr38901
+    from sionna.phy.channel import tr38901
 
     sionna.phy.config.seed = 0
     rows = next(n for n in range(math.isqrt(antennas), 0, -1) if antennas % n == 0)
     array = tr38901.AntennaArray(rows, antennas // rows, "single", "V", "38.901", _CARRIER)
     terminal = tr38901.Antenna("single", "V", "omni", _CARRIER)
     kind = tr38901.UMa if scenario == "uma" else tr38901.UMi
-    model = kind(_CARRIER, "low", terminal, array, "downlink")
-    parts = []
+    return kind(_CARRIER, "low", terminal, array, "downlink")
+
+
+@functools.cache
+def _urban_pool(scenario: str, antennas: int) -> Tensor:
+    from sionna.phy.channel import gen_single_sector_topology
+
+    model, parts = _urban_model(scenario, antennas), []
     for _ in range(4):
         model.set_topology(*gen_single_sector_topology(8, 16, scenario))
         parts.append(model(1, 1.0)[0].sum((-2, -1)).reshape(-1, antennas))
     return torch.cat(parts).cpu()
+
+
+def urban_band(count: int, users: int, antennas: int, subcarriers: int) -> Tensor:
+    """UMa channels 30 kHz apart, ``[count, S, Nu, Nt]``. The median user has unit power."""
+    from sionna.phy.channel import gen_single_sector_topology
+
+    model = _urban_model("uma", antennas)
+    model.set_topology(*gen_single_sector_topology(count, users, "uma"))
+    paths, delays = (part.cpu() for part in model(1, 1.0))
+    frequencies = 30e3 * (torch.arange(subcarriers) - subcarriers // 2)
+    turns = torch.exp(-2j * math.pi * delays[:, :, 0, :, None] * frequencies)
+    H = torch.einsum("bunp,bupk->bkun", paths[:, :, 0, 0, :, :, 0], turns)
+    return (H / H.abs().square().mean((1, 3)).median().sqrt()).contiguous()
 
 
 def path_loss(count: int, users: int, antennas: int, seed: int, spread_db: float) -> Tensor:

@@ -82,3 +82,36 @@ def pymanopt_cg(s: Tensor, H: Tensor) -> Callable[[], Any]:
     )
     optimizer = pymanopt.optimizers.ConjugateGradient(verbosity=0, max_iterations=20)
     return lambda: optimizer.run(problem, initial_point=np.exp(1j * np.angle(adjoint @ target)))
+
+
+def eager_ofdm(s: Tensor, H: Tensor, bins: Tensor, fft_size: int, iterations: int = 20) -> Tensor:
+    """cepfast's iteration for a slot ``[symbols, S, Nu]``, on a channel whitened once.
+
+    The symbols are the rows of one product for each subcarrier.
+    """
+    count, users, antennas = H.shape
+    A = H * (count / fft_size / antennas) ** 0.5
+    size = torch.linalg.vector_norm(torch.view_as_real(A), dim=(1, 2, 3)).mean() ** 2
+    regularizer = (size / (24 * users)).clamp(max=2 * count / fft_size / antennas)
+    lower = torch.linalg.cholesky(A @ A.mH + regularizer * torch.eye(users, device=H.device))
+    whitener = torch.linalg.inv(lower)
+    B, targets = whitener @ A, s.transpose(0, 1) @ whitener.mT
+    forward, back = B.mT.contiguous(), B.conj().resolve_conj()
+    spectrum = s.new_zeros(fft_size, len(s), antennas)
+
+    def in_time(r: Tensor) -> Tensor:
+        return torch.fft.ifft(spectrum.index_copy_(0, bins, r @ back), dim=0, norm="ortho")
+
+    turns = (2 * (torch.arange(antennas, device=H.device) * 39 % 64) - 63) / 256
+    z = v = (in_time(targets) * (1 + 1j * turns)).sgn()
+    eta = s.real.new_zeros(1)
+    for _ in range(iterations):
+        d = in_time(torch.fft.fft(v, dim=0, norm="ortho")[bins] @ forward - targets)
+        t = torch.lerp(torch.view_as_real(v), torch.view_as_real(z), eta.unsqueeze(-1))
+        t.addcmul_(torch.view_as_real(d), (0.6 * eta - 1.6).unsqueeze(-1))
+        t = torch.view_as_complex(t)
+        length = (t.real.square() + t.imag.square()).sqrt_()
+        z, excess = t * length.reciprocal(), length - 1
+        v = z * (1 - torch.nn.functional.leaky_relu(excess, 2 / 3))
+        eta = (0.4 + 10 * excess.mean((0, 2), keepdim=True)).clamp(0, 1)
+    return z.transpose(0, 1) * (count / fft_size / antennas) ** 0.5

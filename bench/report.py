@@ -97,21 +97,22 @@ class Report:
         yield "Sizes, best µs per vector in a batch of 4,000", header, rows
 
     def tradeoff(self) -> bytes:
-        title = "Multipath, 16 users, 64 antennas, 16-QAM, a channel per vector"
-        axes = plots.new_axes(title, "Time per vector, µs (labels are iterations)", "MUI, dB")
+        title = "Multipath, 16 × 64, 16-QAM, a channel per vector;\nthe numbers are iterations"
+        axes = plots.new_axes()
+        names = {label: name for name, label in plots.LABELS.items()}
+        styles = plots.styles(names.get(label, label) for label in TRADEOFF)
         for label, cases in TRADEOFF.items():
             points = [(t.best / 4e-3, t.mui_db or math.nan) for t in map(self.timing, cases)]
-            style = plots.STYLES.get(label, {**plots.STYLES["RMO-CG"], "linestyle": "--"})
-            axes.plot(*zip(*points, strict=True), label=label, **style)
+            axes.plot(*zip(*points, strict=True), **styles[names.get(label, label)])
             for case, point in zip(cases, points, strict=True):
                 text = "+".join(str(n) for n in case.options if isinstance(n, int)) or "20"
-                axes.annotate(text, point, (4, 3), textcoords="offset points", fontsize=8)
+                axes.annotate(text, point, (4, 3), textcoords="offset points", fontsize=6)
         bound = cepfast.mui_lower_bound(*problem(4000, SIZES[0], False, self.device))
         axes.axhline(
             10 * bound.mean().log10().item(), color="k", linestyle=":", label="Lower bound"
         )
         axes.set_xlim(left=0)
-        return plots.as_png(axes)
+        return plots.as_file(plots.finish(axes, title, "Time per vector (µs)", "MUI (dB)"))
 
     def write(self, folder: Path) -> str:
         text = f"{self.hardware()}\n\n{markdown(self.tables())}"

@@ -13,7 +13,8 @@ __version__ = "0.1.0"
 
 if _TYPE_CHECKING:
     from cepfast import channels as channels
-    from cepfast.link.simulation import simulate as simulate
+    from cepfast.link.simulate import simulate as simulate
+    from cepfast.link.simulation import Simulation as Simulation
     from cepfast.ops.info import info as info
     from cepfast.precoders.admm import ADMM as ADMM
     from cepfast.precoders.cepnet import CEPNet as CEPNet
@@ -35,7 +36,8 @@ else:
         "mui": "precoders.mui",
         "mui_lower_bound": "precoders.mui",
         "precode": "precoders.precode",
-        "simulate": "link.simulation",
+        "simulate": "link.simulate",
+        "Simulation": "link.simulation",
         "train": "training.loop",
     }
     __all__ = sorted([*_MODULES, "channels"])

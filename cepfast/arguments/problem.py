@@ -34,7 +34,7 @@ class Problem:
 
     def __init__(self, arrays: Arrays, gain: Any, power: Any = 1.0, gate: Gate | None = None):
         self.scale = root_power = sqrt(positive_number("power", power))
-        if type(gain) is float or not _is_array(gain):
+        if type(gain) is float or not is_array(gain):
             self.scale = root_power / positive_number("gain", gain)
         else:
             arrays["gain"] = gain
@@ -73,5 +73,5 @@ def _check_room(shape: tuple[int, ...], s: Tensor) -> None:
         check_memory("the result", prod(shape) * s.itemsize, remedy)
 
 
-def _is_array(value: Any) -> bool:
+def is_array(value: Any) -> bool:
     return getattr(value, "ndim", 0) > 0 or isinstance(value, (Tensor, list, tuple))

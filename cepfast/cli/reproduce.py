@@ -20,7 +20,7 @@ from cepfast.training.loop import train
 
 FORMAT_VERSION = 1
 _VERDICTS = ("Claim", "Measured", "Holds")
-_TITLE = "Multipath, 16 users, 64 antennas, 16-QAM"
+_TITLE = "Multipath, 16 × 64, 16-QAM"
 _NETS: dict[str, tuple[str, Normalize]] = {
     "cepnet": ("multipath", True),
     "cepnet_rayleigh": ("rayleigh", True),
@@ -62,20 +62,27 @@ def run(options: Namespace) -> None:
     document = documents.document("reproduction", FORMAT_VERSION, plain(content))
     report.show(options, document, tables)
 
-    curves = _labelled(results.by_snr)
+    curves = {name: results.by_snr[name] for name in _ORDER}
+    by_error = {
+        name: results.rate_by_epsilon[name] for name in _ORDER if name in results.rate_by_epsilon
+    }
     files = {
-        "rate.png": plots.rate(SNR_DB, {key: curve.rate for key, curve in curves.items()}, _TITLE),
-        "ber.png": plots.ber(SNR_DB, curves, _TITLE),
-        "estimation_error.png": plots.rate(
-            EPSILON,
-            _labelled(results.rate_by_epsilon),
-            f"{_TITLE}, SNR {EPSILON_SNR_DB} dB",
-            "Channel estimation error ε",
+        "rate.png": _plot(SNR_DB, {name: curves[name].rate for name in curves}, "rate"),
+        "ber.png": _plot(SNR_DB, {name: curves[name].ber for name in curves}, "ber"),
+        "estimation_error.png": _plot(
+            EPSILON, by_error, "rate", f"{_TITLE}, SNR {EPSILON_SNR_DB} dB", "Estimation error ε"
         ),
         "tables.md": report.markdown(tables).encode(),
         "results.json": json.dumps(document, indent=1).encode(),
     }
     report.write_all(folder, files)
+
+
+def _plot(
+    x: Any, estimates: dict[str, Any], metric: str, title: str = _TITLE, x_label: str = plots.SNR
+) -> bytes:
+    axes = plots.draw(plots.new_axes(), x, estimates, metric)
+    return plots.as_file(plots.finish(axes, title, x_label, plots.Y_LABELS[metric]))
 
 
 def _retrained(channels: str, normalize: Normalize, options: Namespace, folder: Path) -> CEPNet:

@@ -28,10 +28,14 @@ def document(kind: str, version: int, content: dict[str, Any]) -> dict[str, Any]
     return {"format": f"cepfast-{kind}", "format_version": version, **content}
 
 
+def as_json(content: dict[str, Any], indent: int | None = 1) -> bytes:
+    return json.dumps(content, indent=indent, allow_nan=False).encode() + b"\n"
+
+
 def write_json(path: FilePath, content: dict[str, Any], indent: int | None = 1) -> None:
-    text = json.dumps(content, indent=indent, allow_nan=False)
+    data = as_json(content, indent)
     with atomically(path) as file:
-        file.write(text.encode() + b"\n")
+        file.write(data)
 
 
 def read_document(path: FilePath, kind: str, version: int) -> dict[str, Any]:

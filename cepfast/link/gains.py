@@ -8,8 +8,10 @@ from torch import Tensor
 from cepfast.arguments.arrays import as_tensor, broadcast
 from cepfast.arguments.diagnosis import check_values
 from cepfast.arguments.limits import one_of, positive_number
+from cepfast.arguments.problem import is_array
 from cepfast.link.sources import Source
 from cepfast.precoders.gain import choose_gain
+from cepfast.precoders.ofdm import OFDM
 
 
 class Gains:
@@ -27,25 +29,27 @@ class Gains:
         self.chosen, self._conditions = isinstance(gain, str), conditions
         if isinstance(gain, str):
             self.name = one_of("gain", gain.replace("-", "_"), ("auto", "per_user"))
-        elif isinstance(gain, (list, tuple)) or getattr(gain, "ndim", 0) > 0:
+        elif is_array(gain) and getattr(gain, "ndim", 1):
             self.name, self.table = "array", _table(as_tensor("gain", gain), source)
         else:
             self.name = positive_number("gain", gain)
 
     def given(self, channels: Tensor) -> Tensor | float:
-        """For the channels with these numbers, ``[channels, 1 or Nu]``; 1 if they are chosen."""
+        """For the channels with these numbers, a row each; 1 if they are chosen."""
         if self.table is not None:
             return self.table[channels % len(self.table)]
         return self.name if isinstance(self.name, float) else 1.0
 
-    def choose(self, H: Tensor, noise_power: Any) -> Tensor:
-        return choose_gain(H, noise_power, per_user=self.name == "per_user", **self._conditions)
+    def choose(self, H: Tensor, noise_power: Any, ofdm: OFDM | None = None) -> Tensor:
+        rule: Any = choose_gain if ofdm is None else ofdm.choose_gain
+        return rule(H, noise_power, per_user=self.name == "per_user", **self._conditions)
 
 
 def _table(gain: Tensor, source: Source) -> Tensor:
     if gain.is_complex():
         raise TypeError("gain must be real")
-    wanted = (*source.batch, source.users)
+    band = (len(source.grid.bins),) if source.grid else ()
+    wanted = (*source.batch, *band, source.users)
     if broadcast(gain.shape, wanted) != wanted:
         remedy = (
             'Channels that are drawn take gain="auto" or "per_user"'
@@ -56,5 +60,6 @@ def _table(gain: Tensor, source: Source) -> Tensor:
             f"gain has shape {tuple(gain.shape)}, which does not broadcast to {wanted}. {remedy}."
         )
     gain = gain.detach().to("cpu", torch.float64)
-    check_values(source.batch, gain=gain)
-    return gain.expand(*source.batch, -1).reshape(-1, gain.shape[-1])
+    check_values((*source.batch, *band), bool(band), gain=gain)
+    core = ((1,) * len(band) + gain.shape)[-1 - len(band) :]
+    return gain.expand(*source.batch, *core).reshape(-1, *core)

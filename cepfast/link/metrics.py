@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,15 +10,21 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 CONFIDENCE = 0.95
+_DOMINANT, _TAIL = 0.1, 30
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value for each SNR, and the ends of its 95% confidence interval."""
+    """A value for each SNR, and the ends of its 95% confidence interval.
+
+    For a mean, ``dominated`` is true where a few channels make most of its variance. The interval
+    is then wide, and still only a guide.
+    """
 
     value: Floats
     low: Floats
     high: Floats
+    dominated: NDArray[np.bool_] | None = None
 
 
 def decibels(value: float) -> float:
@@ -25,24 +32,45 @@ def decibels(value: float) -> float:
     return 10 * math.log10(max(value, 1e-30))
 
 
-def _moments(total: Floats, squares: Floats, clusters: int) -> tuple[Floats, Floats]:
-    """The mean over the clusters, and the variance of that mean."""
-    mean = total / clusters
-    return mean, np.maximum(squares / clusters - mean**2, 0) / max(clusters - 1, 1)
+class Spread(NamedTuple):
+    """Of one number for each cluster."""
+
+    total: Floats
+    squares: Floats
+    least: Floats
+    most: Floats
+    clusters: int
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean over the clusters, and the variance of that mean."""
+        mean = self.total / self.clusters
+        variance = np.maximum(self.squares / self.clusters - mean**2, 0)
+        return mean, variance / max(self.clusters - 1, 1)
 
 
-def mean_estimate(total: Floats, squares: Floats, clusters: int) -> Estimate:
-    """Student's interval for a non-negative mean, from the sum of each cluster's and its square."""
+def mean_estimate(spread: Spread) -> Estimate:
+    """Student's interval for a non-negative mean, widened toward a long tail.
+
+    Where one cluster makes much of the variance, larger ones are likely to have been missed.
+    """
     from scipy.special import stdtrit
 
-    mean, variance = _moments(total, squares, clusters)
+    (mean, variance), clusters = spread.moments(), spread.clusters
     if clusters == 1:
-        return Estimate(mean, np.zeros_like(mean), np.full_like(mean, np.inf))
+        ends = np.zeros_like(mean), np.full_like(mean, np.inf)
+        return Estimate(mean, *ends, np.ones_like(mean, bool))
     margin = stdtrit(clusters - 1, (1 + CONFIDENCE) / 2) * np.sqrt(variance)
-    return Estimate(mean, np.maximum(mean - margin, 0), mean + margin)
+    squares = np.maximum(variance * clusters * (clusters - 1), 1e-12 * spread.squares + 1e-300)
+    usual = 2 * math.log(clusters) / clusters  # about the largest share in a Gaussian sample
+    down, up = (
+        np.clip((extreme - mean) ** 2 / squares - usual, 0, 1)
+        for extreme in (spread.least, spread.most)
+    )
+    low, high = mean - margin * (1 + _TAIL * down), mean + margin * (1 + _TAIL * up)
+    return Estimate(mean, np.maximum(low, 0), high, np.maximum(down, up) > _DOMINANT)
 
 
-def error_rate(total: Floats, squares: Floats, clusters: int, trials: int) -> Estimate:
+def error_rate(counts: Spread, trials: int) -> Estimate:
     """Korn and Graubard's interval for errors counted in clusters of ``trials``.
 
     It is Clopper and Pearson's, on the number of independent trials that would vary as much as
@@ -50,7 +78,7 @@ def error_rate(total: Floats, squares: Floats, clusters: int, trials: int) -> Es
     """
     from scipy.special import betaincinv, ndtri, stdtrit
 
-    mean, variance = _moments(total, squares, clusters)
+    (mean, variance), clusters = counts.moments(), counts.clusters
     rate, tail = mean / trials, (1 - CONFIDENCE) / 2
     spread = rate * (1 - rate) * trials**2
     effective = spread / np.maximum(variance, np.maximum(spread / (clusters * trials), 1e-300))

@@ -158,3 +158,4 @@ def symbols(
 
 
 MODELS = {"multipath": multipath, "rayleigh": rayleigh}
+MODEL_NAMES = (*MODELS, "tdl")

@@ -1,45 +1,37 @@
-"""Monte Carlo simulation of an uncoded downlink."""
+"""The result of a simulation. Pickles name this module."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, is_dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
-from cepfast.arguments.constellations import constellation
-from cepfast.arguments.limits import (
-    MAX_PHASE_BITS,
-    one_of,
-    real_number,
-    share,
-    shown,
-    whole_number,
-)
-from cepfast.files import documents, pickles
-from cepfast.link.gains import Gains
-from cepfast.link.metrics import Estimate, Floats, error_rate, mean_estimate
-from cepfast.link.sources import Source
-from cepfast.link.transmitters import Transmitter, precoding, zero_forcing
-from cepfast.link.trials import BIT_ERRORS, MUI, RATE, SYMBOL_ERRORS, Trials
-from cepfast.precoders.precode import METHODS, precoder_for
-from cepfast.runs.processes import Processes
-from cepfast.runs.progress import progress_bar
+from cepfast.files import documents, pickles, tables
+from cepfast.files.atomic import FilePath, atomically
+from cepfast.link.metrics import Estimate, Floats
 
 FORMAT_VERSION = 1
+ESTIMATES = ("ber", "ser", "rate", "mui")
+_COUNTS = ("bit_errors", "symbol_errors")
+_FIGURES = ("power", "envelope_spread", "evm_db", "papr_db", "aclr_db")
 
 
 @dataclass(frozen=True)
 class Curve:
-    """One precoder's results, with an entry for each SNR.
+    """One precoder's results, with an entry for each SNR. What was not measured is ``None``.
 
     Attributes:
         ber, ser: bit and symbol error rates.
         rate: bits per symbol and user, with interference treated as noise.
         mui: linear.
         bit_errors, symbol_errors: counts.
+        power: the mean that was sent; for OFDM, per subcarrier.
+        envelope_spread: the standard deviation of ``|x_n|`` over its mean.
+        evm_db, papr_db, aclr_db: for OFDM; the last, if the adjacent bands have room.
+        spectrum: for OFDM, the mean power in each bin, ``[snr, fft_size]``.
     """
 
     ber: Estimate
@@ -48,11 +40,17 @@ class Curve:
     mui: Estimate
     bit_errors: NDArray[np.int64]
     symbol_errors: NDArray[np.int64]
+    power: Floats | None = None
+    envelope_spread: Floats | None = None
+    evm_db: Floats | None = None
+    papr_db: Floats | None = None
+    aclr_db: Floats | None = None
+    spectrum: Floats | None = None
 
 
 @dataclass(frozen=True)
-class Simulation(pickles.Result):
-    """What ``simulate`` returns. ``result[name]`` is ``result.curves[name]``."""
+class Simulation(pickles.Result, Mapping[str, Curve]):
+    """What ``simulate`` returns: a mapping from each precoder's name to its curve."""
 
     snr_db: Floats
     curves: dict[str, Curve]
@@ -61,156 +59,105 @@ class Simulation(pickles.Result):
     def __getitem__(self, name: str) -> Curve:
         return self.curves[name]
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.curves)
+
+    def __len__(self) -> int:
+        return len(self.curves)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A dict of plain values for each precoder and SNR, as ``pandas.DataFrame`` takes them."""
+        rows = []
+        for name, curve in self.curves.items():
+            columns = {"snr_db": self.snr_db}
+            for metric in ESTIMATES:
+                for part, values in vars(getattr(curve, metric)).items():
+                    columns[metric if part == "value" else f"{metric}_{part}"] = values
+            columns |= {key: getattr(curve, key) for key in (*_COUNTS, *_FIGURES)}
+            rows += [
+                {"precoder": name} | {k: v[i].item() for k, v in columns.items() if v is not None}
+                for i in range(len(self.snr_db))
+            ]
+        return rows
+
+    def plot(self, metric: str = "ber", ax: Any = None) -> Any:
+        """Draw each curve against SNR, and return the matplotlib axes.
+
+        Args:
+            metric: ``"ber"``, ``"ser"``, ``"rate"`` or ``"mui"``; or, for OFDM, ``"spectrum"`` at
+                the highest SNR.
+            ax: axes to draw on; by default, those of a new figure one column wide.
+        """
+        from cepfast.link import plots
+
+        return plots.of_result(self, metric, ax)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers for JSON, with a format version. Infinity becomes ``None``."""
         return documents.document("simulation", FORMAT_VERSION, plain(self))
+
+    def save(self, path: FilePath) -> None:
+        """As ``.json``, which ``Simulation.load`` reads, or the rows as ``.csv``."""
+        suffix = Path(path).suffix.lower()
+        if suffix not in (".json", ".csv"):
+            raise ValueError(f"{path}: name a result .json, or .csv for its rows")
+        with atomically(path) as file:
+            file.write(as_csv(self) if suffix == ".csv" else documents.as_json(self.to_dict()))
+
+    @classmethod
+    def load(cls, path: FilePath) -> "Simulation":
+        """Read what ``save`` or the command has written as JSON."""
+        if Path(path).suffix.lower() == ".csv":
+            raise ValueError(f"{path} holds only the rows; load the .json, or read it with pandas")
+        content = documents.read_document(path, "simulation", FORMAT_VERSION)
+        try:
+            snr_db = _column(content["snr_db"], len(content["snr_db"]))
+            curves = {name: _curve(one, len(snr_db)) for name, one in content["curves"].items()}
+            return cls(snr_db, curves, dict(content["settings"]))
+        except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise ValueError(f"{path} is damaged ({error!r}); restore a copy") from None
+
+
+def as_csv(result: Simulation) -> bytes:
+    settings = {key: value for key, value in result.settings.items() if key != "power"}
+    if "subcarriers" in settings:
+        settings["subcarriers"] = len(settings["subcarriers"])
+    settings["format_version"] = FORMAT_VERSION
+    return tables.as_csv([row | settings for row in result.rows()])
 
 
 def plain(value: Any) -> Any:
     """``value`` as the lists, dicts and numbers of JSON."""
     if isinstance(value, np.ndarray):
+        if value.ndim > 1:
+            return [plain(row) for row in value]
         return [entry if math.isfinite(entry) else None for entry in value.tolist()]
     if is_dataclass(value):
-        return plain(vars(value))
+        return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
     return {key: plain(field) for key, field in value.items()} if isinstance(value, dict) else value
 
 
-def simulate(
-    precoders: Any = "admm",
-    channels: Any = "multipath",
-    *,
-    snr_db: Any = (0, 5, 10, 15, 20, 25, 30),
-    vectors: int = 60_000,
-    users: int | None = None,
-    antennas: int | None = None,
-    modulation: str = "16qam",
-    block_length: int = 1,
-    estimation_error: float = 0.0,
-    gain: Any = 1.0,
-    phase_bits: int | None = None,
-    seed: int = 0,
-    device: str | torch.device = "cpu",
-    progress: bool | None = None,
-) -> Simulation:
-    """Measure error rates, rate and MUI against SNR, with all precoders on the same draws.
+def _column(values: Any, length: int, dtype: Any = float, null: float | None = None) -> Any:
+    """``null`` is what ``None`` stands for, where it may stand."""
+    entries = [null if value is None else value for value in values]
+    if len(entries) != length or not all(isinstance(entry, (int, float)) for entry in entries):
+        raise ValueError(f"a column does not have {length} numbers")
+    return np.array(entries, dtype)
 
-    The transmit power is 1, and SNR is its ratio to each user's noise power. Memory does not grow
-    with ``vectors``. Under ``torchrun`` the processes share the work, and all get the result.
 
-    Args:
-        precoders: one, a list, or a dict by name. Each is a method of ``precode``; ``"rzf"``
-            for regularised zero forcing; a precoder; or a function ``(s, H) -> x`` of tensors,
-            which is given ``H`` already divided by the gain.
-        channels: ``"multipath"``, ``"rayleigh"``, an array ``[..., Nu, Nt]``, or a function
-            ``(count, generator) -> H``.
-        snr_db: one SNR or several.
-        vectors: at least this many; it is rounded up to whole blocks, equally many per channel.
-        users, antennas: for a named model; 16 and 64 by default.
-        modulation: ``"qpsk"``, ``"8psk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
-        block_length: vectors in a fading block.
-        estimation_error: ``e`` from 0 to 1; the transmitter sees ``sqrt(1 - e) H + sqrt(e) E``.
-        gain: a number; ``"auto"`` for ``choose_gain``, which is told the modulation, the phase bits
-            and the estimation error; ``"per_user"`` for its per-user form; or, with an array of
-            channels, an array such as ``choose_gain`` gives for it.
-        phase_bits: as in ``precode``. Zero forcing ignores this and ``gain``.
-        seed: one seed gives the same draws, whatever the precoders, SNRs and processes.
-        device: where the precoders run.
-        progress: show a bar; by default, in a terminal or a notebook.
-    """
-    snrs = np.array([real_number("snr_db", snr) for snr in np.ravel(snr_db)])
-    if not 0 < len(snrs) <= 1000 or not (np.abs(snrs) <= 300).all():
-        span = f" from {snrs.min():g} to {snrs.max():g}" if len(snrs) else ""
-        raise ValueError(
-            f"snr_db must be 1 to 1,000 values between -300 and 300, not {len(snrs):,}{span}"
+def _curve(stored: dict[str, Any], length: int) -> Curve:
+    found = {key: _column(stored[key], length, np.int64) for key in _COUNTS}
+    for metric in ESTIMATES:
+        value, low = (_column(stored[metric][part], length) for part in ("value", "low"))
+        high, marks = stored[metric]["high"], stored[metric].get("dominated")
+        marks = None if marks is None else _column(marks, length, bool)
+        found[metric] = Estimate(value, low, _column(high, length, null=math.inf), marks)
+    for key in _FIGURES:
+        if stored.get(key) is not None:
+            null = {"evm_db": -math.inf, "aclr_db": math.inf}.get(key, math.nan)
+            found[key] = _column(stored[key], length, null=null)
+    if (rows := stored.get("spectrum")) is not None:
+        found["spectrum"] = np.stack([_column(row, len(rows[0])) for row in rows]).reshape(
+            length, -1
         )
-    estimation_error = share("estimation_error", estimation_error)
-    if phase_bits is not None:
-        phase_bits = whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
-    block_length = whole_number("block_length", block_length, 1, 10**12)
-    transmitters = _transmitters(precoders, phase_bits)
-    source = Source(channels, users, antennas)
-    gains = Gains(
-        gain,
-        source,
-        phase_bits=phase_bits,
-        estimation_error=estimation_error,
-        modulation=modulation,
-    )
-    trials = Trials(
-        source=source,
-        transmitters=list(transmitters.values()),
-        noises=(10 ** (-snrs / 10)).tolist(),
-        alphabet=constellation(modulation),
-        gains=gains,
-        estimation_error=estimation_error,
-        block_length=block_length,
-        blocks=-(-whole_number("vectors", vectors, 1, 10**12) // block_length),
-        seed=whole_number("seed", seed, 0),
-        device=torch.device(device),
-    )
-    moments = _moments(trials, progress)
-    settings = {
-        "channels": trials.source.name,
-        "users": trials.source.users,
-        "antennas": trials.source.antennas,
-        "vectors": trials.vectors,
-        "clusters": trials.clusters,
-        "modulation": trials.alphabet.name,
-        "block_length": block_length,
-        "estimation_error": estimation_error,
-        "gain": gains.name,
-        "phase_bits": phase_bits,
-        "seed": trials.seed,
-    }
-    curves = {name: _curve(trials, moments[:, t]) for t, name in enumerate(transmitters)}
-    return Simulation(snrs, curves, settings)
-
-
-def _transmitters(precoders: Any, phase_bits: int | None) -> dict[str, Transmitter]:
-    if isinstance(precoders, str) or callable(precoders):
-        precoders = [precoders]
-    if not isinstance(precoders, Mapping):
-        named: dict[str, Any] = {}
-        for precoder in precoders:
-            if not (isinstance(precoder, str) or callable(precoder)):
-                raise ValueError(f"unknown precoder {shown(precoder)}; pass a name or a function")
-            name = first = getattr(precoder, "__name__", str(precoder))
-            while name in named:
-                name = f"{first} #{len(named) + 1}" if name == first else name + "'"
-            named[name] = precoder
-        precoders = named
-    if not precoders:
-        raise ValueError('precoders is empty; name at least one, such as "admm"')
-    found = {}
-    for name, method in precoders.items():
-        linear = isinstance(method, str) and one_of("precoder", method, [*METHODS, "rzf"]) == "rzf"
-        found[name] = zero_forcing if linear else precoding(name, precoder_for(method), phase_bits)
-    return found
-
-
-def _moments(trials: Trials, progress: bool | None) -> Floats:
-    """The sums over the clusters, and the sums of squares: ``[2, transmitter, snr, 4]``."""
-    processes = Processes()
-    sums = torch.zeros(2, len(trials.transmitters), len(trials.noises), 4, dtype=torch.float64)
-    visible = progress if processes.rank == 0 else False
-    own = trials.vectors // processes.count
-    with torch.no_grad(), progress_bar("Simulating", own, visible) as advance:
-        for chunk in range(processes.rank, trials.chunks, processes.count):
-            found = trials.run(chunk, advance)
-            sums += torch.stack([found.sum(-1), found.square().sum(-1)])
-    return processes.total(sums).numpy()
-
-
-def _curve(trials: Trials, moments: Floats) -> Curve:
-    clusters = trials.clusters
-    symbols = trials.vectors // clusters * trials.source.users
-    totals, squares = moments.swapaxes(1, 2)
-    bits = symbols * trials.alphabet.bits
-    return Curve(
-        ber=error_rate(totals[BIT_ERRORS], squares[BIT_ERRORS], clusters, bits),
-        ser=error_rate(totals[SYMBOL_ERRORS], squares[SYMBOL_ERRORS], clusters, symbols),
-        rate=mean_estimate(totals[RATE], squares[RATE], clusters),
-        mui=mean_estimate(totals[MUI], squares[MUI], clusters),
-        bit_errors=totals[BIT_ERRORS].astype(np.int64),
-        symbol_errors=totals[SYMBOL_ERRORS].astype(np.int64),
-    )
+    return Curve(**found)

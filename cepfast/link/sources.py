@@ -1,15 +1,18 @@
 """The three things that ``train`` and ``simulate`` accept as channels."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from cepfast.arguments import band
 from cepfast.arguments.diagnosis import check_values, warn_if_blocked, warn_if_overloaded
 from cepfast.arguments.limits import check_size, one_of, whole_number
 from cepfast.arguments.problem import checked_channel
-from cepfast.link.models import MODELS
+from cepfast.link.grid import Wanted
+from cepfast.link.models import MODEL_NAMES, MODELS, tdl
 
 
 class Source:
@@ -19,9 +22,13 @@ class Source:
         name: of the model, or ``"custom"``.
         stored: the caller's array as ``[channels, Nu, Nt]``; ``None`` if channels are drawn.
         batch: the leading axes that it came with.
+        grid: for OFDM. A channel is then ``[S, Nu, Nt]``, or ``[1, Nu, Nt]`` if it is flat.
+        shape: of one channel.
     """
 
-    def __init__(self, channels: Any, users: int | None, antennas: int | None) -> None:
+    def __init__(
+        self, channels: Any, users: int | None, antennas: int | None, wanted: Wanted | None = None
+    ) -> None:
         users = None if users is None else whole_number("users", users, 1)
         antennas = None if antennas is None else whole_number("antennas", antennas, 1)
         self.name = "custom"
@@ -29,35 +36,56 @@ class Source:
         self.batch: tuple[int, ...] = ()
         self._function: Callable[[int, torch.Generator], Any] = channels
         if isinstance(channels, str):
-            self.name = one_of("channel model", channels, MODELS)
-            size = (users or 16, antennas or 64)
-            check_size(*size)
-            self._function = lambda count, seed: MODELS[channels](count, *size, seed=seed)
+            self.grid = wanted and wanted.with_count(None)
+            self._use_model(channels, users or 16, antennas or 64)
         else:
             example = _checked(channels(1, torch.Generator()) if callable(channels) else channels)
-            size = (example.shape[-2], example.shape[-1])
+            example = example[None] if wanted and example.dim() == 2 else example
+            core = 3 if wanted else 2
+            self.shape = tuple(example.shape[-core:])
+            self.grid = wanted and wanted.with_count(self.shape[0] if self.shape[0] > 1 else None)
+            if self.grid:
+                band.check_count("H", tuple(example.shape), 2, len(self.grid.bins))
             if not callable(channels):
-                self.stored, self.batch = example.reshape(-1, *size), tuple(example.shape[:-2])
-        self.users, self.antennas = size
+                self.stored = example.reshape(-1, *self.shape)
+                self.batch = tuple(example.shape[:-core])
+        self.users, self.antennas = self.shape[-2:]
         if users not in (None, self.users) or antennas not in (None, self.antennas):
             raise ValueError(
                 f"the channels have {self.users} users and {self.antennas} antennas, but "
                 f"users={users} and antennas={antennas}; leave those out, or check the axis order"
             )
-        warn_if_overloaded(*size, given=self.name == "custom")
+        warn_if_overloaded(self.users, self.antennas, given=self.name == "custom")
         self._warned = self.stored is not None and warn_if_blocked(self.stored)
+
+    def _use_model(self, name: str, users: int, antennas: int) -> None:
+        self.name, grid = one_of("channel model", name, MODEL_NAMES), self.grid
+        check_size(users, antennas)
+        self.shape = (1,) * bool(grid) + (users, antennas)
+        if name != "tdl":
+            self._function = lambda count, seed: MODELS[name](count, users, antennas, seed=seed)
+        elif grid:
+            self.shape = (len(grid.bins), users, antennas)
+            self._function = lambda count, seed: tdl(
+                count, users, antennas, fft_size=grid.fft_size, subcarriers=grid.bins, seed=seed
+            )
+        else:
+            raise ValueError(
+                'the model "tdl" is wideband: simulate it with an OFDM precoder or an fft_size, '
+                'or take "rayleigh", which is any one of its subcarriers'
+            )
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         H = self._function(count, generator)
         if self.name != "custom":
-            return H
+            return H.view(count, *self.shape)
         H = _checked(H)
-        H = H.reshape(-1, *H.shape[-2:])
-        if H.shape != (count, self.users, self.antennas):
+        if H.shape[-2:] != self.shape[-2:] or H.numel() != count * math.prod(self.shape):
             raise ValueError(
                 f"the channel function was asked for {count} channels and must return shape "
-                f"{(count, self.users, self.antennas)}, not {tuple(H.shape)}"
+                f"{(count, *self.shape)}, not {tuple(H.shape)}"
             )
+        H = H.reshape(count, *self.shape)
         self._warned = self._warned or warn_if_blocked(H)
         return H
 

@@ -7,21 +7,35 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import as_tensor
+from cepfast.link.grid import Grid
 from cepfast.precoders.base import Precoder
+from cepfast.precoders.ofdm import OFDM
 from cepfast.reference import geometry
-from cepfast.reference.geometry import energy, multiply
+from cepfast.reference.geometry import adjoint, energy, multiply
 
 
 class Fading(NamedTuple):
-    """The channels of some blocks, ``[blocks, 1, Nu, Nt]``, and the transmitter's idea of them."""
+    """The channels of some blocks, and the transmitter's idea of them.
+
+    They are ``[blocks, 1, Nu, Nt]``, or with a grid ``[blocks, 1, S or 1, Nu, Nt]``.
+    """
 
     H: Tensor
     estimate: Tensor
     noises: Sequence[float]
-    gains: Callable[[], Sequence[Tensor | float]]  # one for each SNR, or a single one for all
+    grid: Grid | None
+    gains: Callable[[OFDM | None], Sequence[Tensor | float]]  # one for each SNR, or one for all
+
+    def through(self, x: Tensor) -> Tensor:
+        return multiply(self.H, self.grid.to_band(x) if self.grid else x)
+
+    def pooled(self, values: Tensor) -> Tensor:
+        """The mean over the band of ``values``, which have one more axis after it."""
+        return values.mean(-2, keepdim=True) if self.grid else values
 
 
 class Arrival(NamedTuple):
+    x: Tensor  # with a grid, in time
     y: Tensor  # H x / gain
     gain: Tensor | float
     snrs: Sequence[int]  # the SNRs, by index, at which this arrives
@@ -30,36 +44,52 @@ class Arrival(NamedTuple):
 Transmitter = Callable[[Tensor, Fading], Iterator[Arrival]]
 
 
-def precoding(name: str, precoder: Callable[..., Any], phase_bits: int | None) -> Transmitter:
+def is_ours(precoder: Any) -> bool:
+    return isinstance(precoder, (Precoder, OFDM))
+
+
+def precoding(
+    name: str, precoder: Callable[..., Any], phase_bits: int | None, ofdm: OFDM | None
+) -> Transmitter:
+    """``ofdm`` chooses the gains of a wideband link."""
     options = {} if phase_bits is None else {"phase_bits": phase_bits}
 
     def transmit(s: Tensor, fading: Fading) -> Iterator[Arrival]:
-        for index, gain in enumerate(fading.gains()):
-            if isinstance(precoder, Precoder):
+        gains = fading.gains(ofdm)
+        for index, gain in enumerate(gains):
+            if is_ours(precoder):
                 x = precoder(s, fading.estimate, gain=gain, **options)
             else:
                 A = fading.estimate / (gain.unsqueeze(-1) if isinstance(gain, Tensor) else gain)
-                x = _from_callable(name, precoder, s, A, options)
-            snrs = range(len(fading.noises)) if len(fading.gains()) == 1 else [index]
-            yield Arrival(multiply(fading.H, x) / gain, gain, snrs)
+                x = _from_callable(name, precoder, s, A, fading.grid, options)
+            snrs = range(len(fading.noises)) if len(gains) == 1 else [index]
+            yield Arrival(x, fading.through(x) / gain, gain, snrs)
 
     return transmit
 
 
 def _from_callable(
-    name: str, precoder: Callable[..., Any], s: Tensor, A: Tensor, options: dict[str, int]
+    name: str,
+    precoder: Callable[..., Any],
+    s: Tensor,
+    A: Tensor,
+    grid: Grid | None,
+    options: dict[str, int],
 ) -> Tensor:
     given = (s[:, 0], A[:, 0]) if s.shape[1] == 1 else (s, A)
-    x = as_tensor(f"the result of {name}", precoder(given[0].clone(), given[1], **options))
-    shape = (*given[0].shape[:-1], A.shape[-1])
+    with torch.enable_grad():
+        found = precoder(given[0].clone(), given[1], **options)
+    x = as_tensor(f"the result of {name}", found).detach()
+    core = (grid.fft_size, A.shape[-1]) if grid else (A.shape[-1],)
+    shape = (*given[0].shape[: -len(core)], *core)
     if x.shape != shape:
         raise ValueError(f"{name} must return x of shape {shape}, not {tuple(x.shape)}")
     if not x.isfinite().all():
         raise ValueError(f"{name} returned NaN or infinity")
-    return x.to(s).reshape(*s.shape[:-1], -1)
+    return x.to(s).reshape(*s.shape[:2], *core)
 
 
-def _precise_gram(a: Tensor, b: Tensor) -> Tensor:
+def precise_gram(a: Tensor, b: Tensor) -> Tensor:
     """``a b^H`` in complex128, a few channels at a time so that the wide copies stay in cache."""
     step = max(1, 2**16 // (a.shape[-2] * a.shape[-1]))
     left, right = (H.reshape(-1, *H.shape[-2:]).split(step) for H in (a, b))
@@ -75,8 +105,8 @@ def zero_forcing(s: Tensor, fading: Fading) -> Iterator[Arrival]:
 
     ``x = H^H (H H^H + Nu noise I)^-1 s / c``, and each user divides by the share of its own symbol.
     """
-    gram = _precise_gram(fading.estimate, fading.estimate)
-    cross = gram if fading.estimate is fading.H else _precise_gram(fading.H, fading.estimate)
+    gram = precise_gram(fading.estimate, fading.estimate)
+    cross = gram if fading.estimate is fading.H else precise_gram(fading.H, fading.estimate)
     users = gram.shape[-1]
     identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
     for index, noise in enumerate(fading.noises):
@@ -85,6 +115,9 @@ def zero_forcing(s: Tensor, fading: Fading) -> Iterator[Arrival]:
         # c^2 is the trace of inverse (I - Nu noise inverse), with the diagonal's terms apart.
         diagonal = inverse.diagonal(dim1=-2, dim2=-1).real
         beside = users * noise * energy(inverse * (1 - identity))
-        c = ((diagonal * own).sum(-1, keepdim=True) - beside).clamp(min=1e-300).sqrt()
-        y = multiply(cross, multiply(inverse, s.to(gram.dtype))) / own
-        yield Arrival(y.to(s.dtype), (own / c).to(s.real.dtype).clamp(1e-30, 1e30), [index])
+        c = fading.pooled((diagonal * own).sum(-1, keepdim=True) - beside).clamp(min=1e-300).sqrt()
+        p = multiply(inverse, s.to(gram.dtype))
+        y = multiply(cross, p) / own
+        x = adjoint(fading.estimate, (p / c).to(s.dtype))
+        x = fading.grid.to_time(x) if fading.grid else x
+        yield Arrival(x, y.to(s.dtype), (own / c).to(s.real.dtype).clamp(1e-30, 1e30), [index])

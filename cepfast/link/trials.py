@@ -19,8 +19,12 @@ from cepfast.link.gains import Gains
 from cepfast.link.models import complex_normal, stream
 from cepfast.link.sources import Source
 from cepfast.link.transmitters import Fading, Transmitter
+from cepfast.precoders.ofdm import OFDM
+from cepfast.precoders.waveform import power_by_bin
 
 BIT_ERRORS, SYMBOL_ERRORS, RATE, MUI = range(4)
+# Sums over the vectors or OFDM symbols that are sent. With a grid, the spectrum follows them.
+MEAN_SQUARE, MEAN_MAGNITUDE, PEAK_SQUARE, SPECTRUM = range(4)
 
 
 @dataclass
@@ -31,6 +35,7 @@ class Trials:
     alphabet: Constellation
     gains: Gains
     estimation_error: float
+    power: float  # the transmitters send at 1, over channels that are stronger by this
     block_length: int
     blocks: int  # at least; every stored channel that is used gets the same number
     seed: int
@@ -46,12 +51,17 @@ class Trials:
                 self.visits = -(-self.blocks // self.clusters)
         # About 8 MB of channels and 4 MB of x at a time: more would leave the caches, and
         # make the allocator ask the system for fresh pages in every chunk.
-        self._most_vectors = max(1, 2**19 // max(source.antennas, source.users))
-        most_channels = min(2**20 // (source.users * max(source.antennas, source.users)), 2**14)
+        # An OFDM symbol counts as one vector, and there is room for a slot of them.
+        widest, grid = max(source.antennas, source.users), source.grid
+        self._band = (len(grid.bins),) if grid else ()
+        self._most_vectors = max(1, (2**21 // grid.fft_size if grid else 2**19) // widest)
+        most_channels = min(2**20 // (math.prod(source.shape[:-1]) * widest), 2**14)
         self._most_blocks = max(1, min(most_channels, self._most_vectors // self.block_length))
         self._chunk = max(1, self._most_blocks // self.visits)
         self.chunks = -(-self.clusters // self._chunk)
-        self.vectors = self.clusters * self.visits * self.block_length
+        self.sendings = self.clusters * self.visits * self.block_length
+        self.vectors = self.sendings * math.prod(self._band)
+        self.emissions = self._zeros(SPECTRUM + (grid.fft_size if grid else 0))
 
     def run(self, chunk: int, advance: Callable[[int], None]) -> Tensor:
         """Per cluster, the errors and the mean rate and MUI: ``[transmitter, snr, 4, cluster]``."""
@@ -62,6 +72,7 @@ class Trials:
         else:
             numbers = self._order[numbers % len(self._order)]
             H = self.source.stored[numbers]
+        H = H if self.power == 1 else H * self.power**0.5
         if chunk == 0:
             self._warn_if_inaudible(H)
 
@@ -80,10 +91,11 @@ class Trials:
 
     def _warn_if_inaudible(self, H: Tensor) -> None:
         power = float(mean_power(H))
-        if power * H.shape[-1] < 0.01 * min(self.noises) and power < 0.01:
+        if power * H.shape[-1] < 0.01 * min(self.noises) and power < 0.01 * self.power:
             warn(
-                f"the channels' mean power is {power:.1e}, so the users hear only noise: SNR is "
-                "transmit power over noise power. Normalise the channels, or raise the SNRs."
+                f"the channels' mean power is {power / self.power:.1e}, so the users hear only "
+                "noise: SNR is transmit power over noise power. Normalise the channels, or raise "
+                "the SNRs."
             )
 
     def _fading(self, H: Tensor, numbers: Tensor, generator: torch.Generator) -> Fading:
@@ -91,35 +103,45 @@ class Trials:
         if self.estimation_error:
             error = complex_normal(H.shape, generator, H.dtype).to(self.device)
             if self.source.name == "custom":  # the models have unit power; these may have any
-                error *= mean_power(H, (-1,)).sqrt().to(H.real.dtype)
+                error *= mean_power(H, (-3, -1)).sqrt().to(H.real.dtype)
+            elif self.power != 1:
+                error *= self.power**0.5
             error *= self.estimation_error**0.5
             estimate = error.add_(H, alpha=(1 - self.estimation_error) ** 0.5)
 
         @functools.cache
-        def gains() -> Sequence[Tensor | float]:
+        def gains(ofdm: OFDM | None) -> Sequence[Tensor | float]:
             if self.gains.chosen:
                 noises = torch.tensor(self.noises, dtype=torch.float64).view(-1, 1, 1)
-                return self.gains.choose(estimate, noises).unbind()
+                return self.gains.choose(estimate, noises, ofdm).unbind()
             gain = self.gains.given(numbers)
             return [gain.unsqueeze(1).to(H.real) if isinstance(gain, Tensor) else gain]
 
-        return Fading(H, estimate, self.noises, gains)
+        return Fading(H, estimate, self.noises, self.source.grid, gains)
+
+    def _emission(self, x: Tensor) -> Tensor:
+        sizes = (x.real.square() + x.imag.square()).flatten(2).flatten(0, 1).sqrt_()
+        peaks, sizes, entries = sizes.amax(1).double(), sizes.double().flatten(), sizes.shape[1]
+        found = torch.stack([sizes @ sizes / entries, sizes.sum() / entries, peaks @ peaks])
+        return torch.cat([found, power_by_bin(x).double().sum((0, 1))]) if self._band else found
 
     def _send(
         self, fading: Fading, generator: torch.Generator, advance: Callable[[int], None]
     ) -> Tensor:
         """A block over each channel: ``[transmitter, snr, 4, block]``."""
-        blocks, _, users, _ = fading.H.shape
+        blocks, users = len(fading.H), self.source.users
         points = self.alphabet.points.to(fading.H)
         found = self._zeros(4, blocks)
         interference: dict[tuple[int, int], Tensor] = {}
         for part in pieces(self.block_length, max(1, self._most_vectors // blocks)):
-            labels = self.alphabet.draw((blocks, part.stop - part.start, users), generator)
+            shape = (blocks, part.stop - part.start, *self._band, users)
+            labels = self.alphabet.draw(shape, generator)
             noise = complex_normal(labels.shape, generator, points.dtype).to(self.device)
             labels = labels.to(self.device)
             s = points[labels]
             for t, transmit in enumerate(self.transmitters):
-                for y, gain, snrs in transmit(s, fading):
+                for x, y, gain, snrs in transmit(s, fading):
+                    self.emissions[t, list(snrs)] += self._emission(x)
                     miss = y - s
                     power = (miss.real.square() + miss.imag.square()).sum(1, keepdim=True).double()
                     power = power / self.block_length + interference.get((t, snrs[0]), 0)
@@ -136,7 +158,7 @@ class Trials:
                                 .reciprocal_()
                                 .log1p_()
                             )
-                            found[t, i, RATE] = rate.mean((1, 2)) / math.log(2)
-                            found[t, i, MUI] = power.mean((1, 2))
+                            found[t, i, RATE] = rate.flatten(1).mean(1) / math.log(2)
+                            found[t, i, MUI] = power.flatten(1).mean(1)
             advance(s.shape[0] * s.shape[1])
         return found

@@ -13,7 +13,8 @@ from torch import Tensor
 from cepfast.arguments.diagnosis import expecting_divergence
 from cepfast.link.metrics import Estimate, decibels
 from cepfast.link.models import multipath, symbols
-from cepfast.link.simulation import Curve, simulate
+from cepfast.link.simulate import simulate
+from cepfast.link.simulation import Curve
 from cepfast.precoders.cepnet import CEPNet
 from cepfast.precoders.mui import mui_lower_bound
 from cepfast.precoders.precode import METHODS
@@ -69,13 +70,18 @@ def run_all(nets: dict[str, CEPNet], vectors: int, seed: int, device: torch.devi
         advance(1)
 
     rate_by_epsilon = {
-        name: Estimate(*np.hstack([list(vars(point[name].rate).values()) for point in sweep]))
-        for name in sweep[0].curves
+        name: _joined([point[name].rate for point in sweep]) for name in sweep[0].curves
     }
     mui = {name: by_snr[name].mui.value[0] for name in (*nets, *precoders)}
     mui["bound"] = float(processes.total(torch.tensor(sum(bounds)).double())) / vectors
     mui_db = {name: decibels(value) for name, value in mui.items()}
     return Results(vectors, by_snr, rate_by_epsilon, mui_db, microseconds)
+
+
+def _joined(parts: list[Estimate]) -> Estimate:
+    return Estimate(
+        **{key: np.hstack([vars(part)[key] for part in parts]) for key in vars(parts[0])}
+    )
 
 
 def _times(precoders: Precoders, seed: int, device: torch.device) -> dict[str, tuple[float, float]]:

@@ -79,14 +79,15 @@ def _eigenvalues(H: Tensor) -> Tensor:
 
 def tried(link: Link, solve: Solve) -> Tensor:
     """The multiple of the formula's gain that has the least BER, on a sample of the band."""
-    link = _sample(link)
+    whole, link = len(link.bins) * link.H.shape[-2], _sample(link)
     (channels, _, users, antennas), count = link.H.shape, len(link.bins)
     length = min(-(-_TRIAL_SYMBOLS // (count * users)), max(1, 512 // count))
     generator = torch.Generator().manual_seed(0)
-    labels = torch.randint(
-        len(link.known.points), (length, count, users), generator=generator, device="cpu"
-    )
-    s = link.known.points[labels].to(link.H)
+    # Each point comes equally often, so that the trial's energy is the mean.
+    labels = torch.randperm(length * count * users, generator=generator, device="cpu")
+    labels = labels.view(length, count, users) % len(link.known.points)
+    s = link.known.points[labels]
+    s = (s / s.abs().square().mean().sqrt()).to(link.H)
     multiples = 10 ** (link.noises.new_tensor(TRIALS_DB) / 20)
     gains = formula(link, False) * multiples  # [channels, cases, trials]
 
@@ -113,7 +114,8 @@ def tried(link: Link, solve: Solve) -> Tensor:
     weights = (-120 * errors / errors.amin(-1, True).abs().clamp(min=3)).softmax(-1)
     best = (weights * between(multiples.view(1, 1, -1))).sum(-1, keepdim=True)
     # Rare errors come from peaks that so few symbols do not show, so leave room for those.
-    return best * (1 - 0.005 * (-errors.amin(-1, True) - 5).clamp(0, 10))
+    room = 0.005 * min(1, 2000 / whole)
+    return best * (1 - room * (-errors.amin(-1, True) - 5).clamp(0, 10))
 
 
 def _sample(link: Link) -> Link:

@@ -19,3 +19,6 @@ REGISTRY = {
     "sequential_gd": Entry("sequential", "SequentialGD", "Sequential GD", "#CC79A7", "^"),
     "cross_entropy": Entry("cross_entropy", "CrossEntropy", "Cross-entropy", "#999999", "v"),
 }
+
+# What `simulate` compares them with.
+BASELINES = ("rzf", "rzf_clipped", "rzf_phase")

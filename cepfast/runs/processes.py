@@ -34,7 +34,11 @@ class Processes:
         _recent[-1].wait()
         return summed.cpu()
 
+    def gathered(self, own: Tensor) -> Tensor:
+        """Each process's, along a new first axis."""
+        places = own.new_zeros(self.count, *own.shape)
+        places[self.rank] = own
+        return self.total(places)
+
     def agree(self, value: int) -> bool:
-        values = torch.zeros(self.count, dtype=torch.int64)
-        values[self.rank] = value
-        return bool((self.total(values) == value).all())
+        return bool((self.gathered(torch.tensor(value, device="cpu")) == value).all())

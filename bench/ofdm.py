@@ -1,0 +1,122 @@
+"""`python -m bench.ofdm` prints the tables of docs/ofdm.md, with the noise integrated exactly."""
+
+import importlib.util
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import cepfast
+from bench import links, published
+from bench.errors import bit_error_rate
+from cepfast import channels
+from cepfast.cli.report import Table, markdown
+
+
+def ber(modulation: str, s: Tensor, y: Tensor, deviation: Tensor) -> float:
+    parts = (a.expand(s.shape).flatten(-3, -2) for a in (s, y, deviation))
+    return float(bit_error_rate(modulation, *parts).mean())
+
+
+def own_ber(ofdm: cepfast.OFDM, s: Tensor, H: Tensor, noise: float, **options: object) -> float:
+    gain = ofdm.choose_gain(H, noise, **options)
+    x = ofdm(s, H, gain=gain, phase_bits=options.get("phase_bits"))
+    y = ofdm.receive(H, x, gain=gain)
+    return ber(options.get("modulation", "16qam"), s, y, noise**0.5 / gain)
+
+
+def squid_ber(
+    ofdm: cepfast.OFDM, s: Tensor, H: Tensor, noise: float, modulation: str, phase_bits: int | None
+) -> float:
+    bins = ofdm.subcarriers % ofdm.fft_size
+    y = ofdm.receive(H, published.squid_ofdm(s, H, noise, phase_bits, bins, ofdm.fft_size))
+    gain = published.blind_gain(y)
+    return ber(modulation, s, y / gain, noise**0.5 / gain)
+
+
+def zero_forcing_gain(H: Tensor) -> Tensor:
+    """With no limit on the envelope, and the power pooled over the band."""
+    wide = H.to(torch.complex128)
+    cost = torch.linalg.inv(wide @ wide.mH).diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
+    return cost.mean(-2, keepdim=True).rsqrt().float()
+
+
+def against_squid(snrs: range = range(0, 26, 5)) -> Table:
+    ofdm, rows = cepfast.OFDM(1024, 600), []
+    H = channels.tdl(2, 16, 128, fft_size=1024, subcarriers=600, seed=0)
+    for modulation in ("16qam", "qpsk"):
+        s = channels.symbols((2, 600), modulation=modulation, seed=0)
+        for bits in (None, 3, 2):
+            for name, rate in (("cepfast", own_ber), ("SQUID-OFDM", squid_ber)):
+                options = {"modulation": modulation, "phase_bits": bits}
+                rates = (rate(ofdm, s, H, 10 ** (-snr / 10), **options) for snr in snrs)
+                cells = (f"{rate:.2e}" if rate > 1e-9 else "0" for rate in rates)
+                rows.append((modulation, bits or "free", name, *cells))
+    header = ("Symbols", "Phase bits", "Precoder", *(f"{snr} dB" for snr in snrs))
+    return "BER at 16 × 128, 10 taps, 600 of 1,024 bins", header, rows
+
+
+def leakage() -> Table:
+    H = channels.tdl(4, 16, 64, fft_size=1024, subcarriers=300, taps=4, seed=0)
+    s, rows = channels.symbols((4, 300), seed=0), []
+    for options in ({}, {"leakage_weight": 0.3}, {"leakage_weight": 1}, {"envelope": "peak"}):
+        ofdm = cepfast.OFDM(1024, 300, **options)
+        gain = ofdm.choose_gain(H, 0.001)
+        x = ofdm(s, H, gain=gain)
+        figures = (
+            20 * (zero_forcing_gain(H) / gain).log10(),
+            ofdm.evm_db(s, H, x, gain=gain),
+            ofdm.aclr_db(x),
+            ofdm.papr_db(x),
+            ofdm.papr_db(x, oversampling=8),
+        )
+        rows.append((ofdm.envelope, ofdm.leakage_weight, *(f"{f.mean():.1f}" for f in figures)))
+    header = ("Envelope", "Weight", "Gain under ZF's", "EVM", "ACLR", "PAPR", "Between samples")
+    return "16 × 64, 4 taps, 300 of 1,024 bins, at 30 dB; in dB", header, rows
+
+
+def _linear_ber(s: Tensor, H: Tensor, noise: float) -> float:
+    """Unconstrained RZF with the same share of the power for each user, at its best regulariser."""
+    rates, powers = [], H.abs().square().mean((1, 3), keepdim=True)
+    A = (H / powers.sqrt()).to(torch.complex128)
+    gram, noises = A @ A.mH, noise / powers
+    typical = s.shape[-1] * noises.log().mean(2, keepdim=True).exp() * torch.eye(s.shape[-1])
+    for multiple in (0.1, 0.3, 1, 3, 10):
+        M = torch.linalg.inv(gram + multiple * typical)
+        F = gram @ M
+        power = (M * F.mT).real.sum((2, 3), keepdim=True).mean(1, keepdim=True)
+        own = F.diagonal(dim1=-2, dim2=-1).real
+        y = (F @ s.to(F.dtype)[..., None])[..., 0] / own
+        rates.append(ber("16qam", s, y.to(s.dtype), ((noises * power)[..., 0].sqrt() / own).float()))
+    return min(rates)
+
+
+def urban() -> Table:
+    ofdm, rows, snrs = cepfast.OFDM(512, 300), [], np.arange(10, 71, 5)
+    for users in (8, 16):
+        H, s = links.urban_band(8, users, 64, 300), channels.symbols((8, 300), users, seed=0)
+        own = [own_ber(ofdm, s, H, 10 ** (-snr / 10), per_user=True) for snr in snrs]
+        linear = [_linear_ber(s, H, 10 ** (-snr / 10)) for snr in snrs]
+        needed = [
+            np.interp([2, 3, 4], -np.log10(np.maximum(rates, 1e-30)), snrs)
+            for rates in (own, linear)
+        ]
+        lost = (f"{gap:.1f}" for gap in needed[0] - needed[1])
+        rows.append((f"{users} × 64", *(f"{rate:.0e}" for rate in own[::2]), *lost))
+    header = ("Size", *(f"{snr} dB" for snr in snrs[::2]), "dB lost at 1e-2", "1e-3", "1e-4")
+    return "UMa with path loss and a gain per user, 300 of 512 bins, 16-QAM", header, rows
+
+
+def tables() -> Iterator[Table]:
+    yield against_squid()
+    yield leakage()
+    if importlib.util.find_spec("sionna"):
+        yield urban()
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "most targets are out of reach")
+    for table in tables():
+        print(markdown([table]), flush=True)

@@ -1,0 +1,209 @@
+"""Monte Carlo simulation of an uncoded downlink."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from cepfast.arguments import band
+from cepfast.arguments.constellations import constellation
+from cepfast.arguments.diagnosis import warn
+from cepfast.arguments.limits import (
+    phase_bits_option,
+    positive_number,
+    real_number,
+    share,
+    whole_number,
+)
+from cepfast.link import lineup
+from cepfast.link.gains import Gains
+from cepfast.link.grid import wanted_grid
+from cepfast.link.metrics import Floats, Spread, error_rate, mean_estimate
+from cepfast.link.simulation import Curve, Simulation
+from cepfast.link.sources import Source
+from cepfast.link.transmitters import is_ours
+from cepfast.link.trials import (
+    BIT_ERRORS,
+    MEAN_MAGNITUDE,
+    MEAN_SQUARE,
+    MUI,
+    PEAK_SQUARE,
+    RATE,
+    SPECTRUM,
+    SYMBOL_ERRORS,
+    Trials,
+)
+from cepfast.precoders.waveform import leakage_ratio_db
+from cepfast.runs.processes import Processes
+from cepfast.runs.progress import progress_bar
+
+
+def simulate(
+    precoders: Any = "admm",
+    channels: Any = "multipath",
+    *,
+    snr_db: Any = (0, 5, 10, 15, 20, 25, 30),
+    vectors: float = 60_000,
+    users: int | None = None,
+    antennas: int | None = None,
+    modulation: str = "16qam",
+    block_length: int = 1,
+    estimation_error: float = 0.0,
+    gain: Any = 1.0,
+    power: float = 1.0,
+    phase_bits: int | None = None,
+    fft_size: int | None = None,
+    subcarriers: Any = None,
+    seed: int = 0,
+    device: str | torch.device = "cpu",
+    progress: bool | None = None,
+) -> Simulation:
+    """Measure error rates, rate and MUI against SNR, with all precoders on the same draws.
+
+    SNR is the ratio of the transmit power to each user's noise power. Memory does not grow with
+    ``vectors``. Under ``torchrun`` the processes share the work, and all get the result.
+
+    Args:
+        precoders: one, a list, or a dict by name. Each is a method of ``precode``; ``"rzf"``
+            for regularised zero forcing, or ``"rzf_clipped"`` and ``"rzf_phase"`` for that through
+            our amplifiers; a precoder; or a function ``(s, H) -> x`` of tensors, which is given
+            ``H`` already divided by the gain, and has a power of 1 to spend.
+        channels: ``"multipath"``, ``"rayleigh"``, an array ``[..., Nu, Nt]``, or a function
+            ``(count, generator) -> H``. For OFDM, arrays are ``[..., S, Nu, Nt]``, and ``"tdl"``
+            is a delay line of 10 equal taps.
+        snr_db: one SNR or several.
+        vectors: at least this many; it is rounded up to whole blocks, equally many per channel.
+            An OFDM symbol counts as one for each subcarrier.
+        users, antennas: for a named model; 16 and 64 by default.
+        modulation: ``"qpsk"``, ``"8psk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
+        block_length: vectors, or OFDM symbols, in a fading block.
+        estimation_error: ``e`` from 0 to 1; the transmitter sees ``sqrt(1 - e) H + sqrt(e) E``.
+        gain: a number; ``"auto"`` for ``choose_gain``, which is told the modulation, the phase bits
+            and the estimation error; ``"per_user"`` for its per-user form; or, with an array of
+            channels, an array such as ``choose_gain`` gives for it.
+        power: the transmit power, for OFDM per subcarrier. The noise power follows it.
+        phase_bits: as in ``precode``. Of the baselines, only ``"rzf_phase"`` follows it.
+        fft_size, subcarriers: as for ``OFDM``. They make the link wideband, as a precoder of that
+            class does, and ``"ofdm"`` or ``"admm"`` is then that precoder at its defaults.
+        seed: one seed gives the same draws, whatever the precoders, SNRs and processes.
+        device: where the precoders run.
+        progress: show a bar; by default, in a terminal or a notebook.
+    """
+    snrs = np.array([real_number("snr_db", snr) for snr in np.ravel(snr_db)])
+    if not 0 < len(snrs) <= 1000 or not (np.abs(snrs) <= 300).all():
+        span = f" from {snrs.min():g} to {snrs.max():g}" if len(snrs) else ""
+        raise ValueError(
+            f"snr_db must be 1 to 1,000 values between -300 and 300, not {len(snrs):,}{span}"
+        )
+    power = positive_number("power", power)
+    block_length = whole_number("block_length", block_length, 1, 10**12)
+    whole = isinstance(vectors, (float, np.floating)) and float(vectors).is_integer()
+    vectors = whole_number("vectors", int(vectors) if whole else vectors, 1, 10**12)
+    alphabet, named = constellation(modulation), lineup.by_name(precoders)
+    known: dict[str, Any] = {
+        "modulation": alphabet.name,
+        "estimation_error": share("estimation_error", estimation_error),
+        "phase_bits": phase_bits_option(phase_bits),
+    }
+    source = Source(channels, users, antennas, wanted_grid(named.values(), fft_size, subcarriers))
+    gains, grid = Gains(gain, source, **known), source.grid
+    trials = Trials(
+        source=source,
+        transmitters=lineup.transmitters(named, grid, per_user=gains.name == "per_user", **known),
+        noises=(power * 10 ** (-snrs / 10)).tolist(),
+        alphabet=alphabet,
+        gains=gains,
+        estimation_error=known["estimation_error"],
+        power=power,
+        block_length=block_length,
+        blocks=-(-vectors // (block_length * (len(grid.bins) if grid else 1))),
+        seed=whole_number("seed", seed, 0),
+        device=torch.device(device),
+    )
+    moments, emissions = _measured(trials, progress)
+    settings = {
+        "channels": source.name,
+        "users": source.users,
+        "antennas": source.antennas,
+        "vectors": trials.vectors,
+        "clusters": trials.clusters,
+        "block_length": block_length,
+        **known,
+        "gain": gains.name,
+        "seed": trials.seed,
+    }
+    if power != 1:
+        settings["power"] = power
+    if grid:
+        settings.update(fft_size=grid.fft_size, subcarriers=grid.bins.tolist())
+    curves = {name: _curve(trials, moments[:, t], emissions[t]) for t, name in enumerate(named)}
+    for name, method in named.items():
+        if callable(method) and not is_ours(method):
+            _warn_if_too_loud(name, curves[name], trials)
+    return Simulation(snrs, curves, settings)
+
+
+def _measured(trials: Trials, progress: bool | None) -> tuple[Floats, Floats]:
+    """The fields of ``Spread``, ``[4, transmitter, snr, 4]``, and the emissions' means."""
+    processes = Processes()
+    shape = (len(trials.transmitters), len(trials.noises), 4)
+    sums = torch.zeros(2, *shape, dtype=torch.float64, device="cpu")
+    extremes = torch.full_like(sums, -math.inf)
+    visible = progress if processes.rank == 0 else False
+    own = trials.sendings // processes.count
+    with torch.no_grad(), progress_bar("Simulating", own, visible) as advance:
+        for chunk in range(processes.rank, trials.chunks, processes.count):
+            found = trials.run(chunk, advance)
+            sums += torch.stack([found.sum(-1), found.square().sum(-1)])
+            extremes = extremes.maximum(torch.stack([found.amax(-1), -found.amin(-1)]))
+    most, negated_least = processes.gathered(extremes).amax(0)
+    moments = torch.stack([*processes.total(sums), -negated_least, most])
+    return moments.numpy(), processes.total(trials.emissions).numpy() / trials.sendings
+
+
+def _curve(trials: Trials, moments: Floats, emissions: Floats) -> Curve:
+    clusters = trials.clusters
+    symbols = trials.vectors // clusters * trials.source.users
+    spreads = [Spread(*fields, clusters) for fields in moments.transpose(2, 0, 1)]  # type: ignore[call-arg]
+    mui = mean_estimate(spreads[MUI])
+    return Curve(
+        ber=error_rate(spreads[BIT_ERRORS], symbols * trials.alphabet.bits),
+        ser=error_rate(spreads[SYMBOL_ERRORS], symbols),
+        rate=mean_estimate(spreads[RATE]),
+        mui=mui,
+        bit_errors=spreads[BIT_ERRORS].total.astype(np.int64),
+        symbol_errors=spreads[SYMBOL_ERRORS].total.astype(np.int64),
+        **_radiated(trials, emissions, mui.value),
+    )
+
+
+def _radiated(trials: Trials, emissions: Floats, mui: Floats) -> dict[str, Floats]:
+    grid, square = trials.source.grid, emissions[:, MEAN_SQUARE]
+    entries = trials.source.antennas * (grid.fft_size / len(grid.bins) if grid else 1)
+    with np.errstate(divide="ignore", invalid="ignore"):  # a function may send nothing
+        found = {
+            "power": trials.power * entries * square,
+            "envelope_spread": np.maximum(square / emissions[:, MEAN_MAGNITUDE] ** 2 - 1, 0) ** 0.5,
+        }
+        if not grid:
+            return found
+        found["evm_db"] = 10 * np.log10(mui)
+        found["papr_db"] = 10 * np.log10(emissions[:, PEAK_SQUARE] / square)
+    found["spectrum"] = trials.power * emissions[:, SPECTRUM:]
+    if (adjacent := band.adjacent_bands(grid.bins, grid.fft_size)) is not None:
+        spectrum = torch.from_numpy(found["spectrum"])
+        found["aclr_db"] = leakage_ratio_db(spectrum, grid.bins, adjacent).numpy()
+    return found
+
+
+def _warn_if_too_loud(name: str, curve: Curve, trials: Trials) -> None:
+    """A power that is right on average is allowed its sampling error."""
+    assert curve.power is not None
+    ratio = curve.power.max() / trials.power
+    if ratio > 1.01 + min(2 / trials.vectors**0.5, 0.5):
+        warn(
+            f"{name} sends up to {ratio:.3g} times the transmit power, so its curve is "
+            f"{10 * math.log10(ratio):.1f} dB too good; scale its x to a mean |x|^2 of 1, summed "
+            "over the antennas"
+        )
