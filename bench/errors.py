@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,13 +22,41 @@ def bit_error_rate(modulation: str, s: Tensor, y: Tensor, deviation: Tensor) -> 
     total = sum(tail * cost for tail, cost in tails)
     if modulation == "8psk":  # the third bit is right again when both of its lines are crossed
         total = total - 2 * tails[0][0] * tails[2][0]
+    if modulation == "16psk":
+        total = _sixteen_psk(s, y, deviation)
     return total.mean((-2, -1)) / BITS[modulation]
+
+
+def _sixteen_psk(s: Tensor, y: Tensor, deviation: Tensor) -> Tensor:
+    """Wrong bits, from the region that ``y`` is in and the chance of passing each boundary."""
+    nodes, weights = (torch.from_numpy(a).float() for a in np.polynomial.legendre.leggauss(6))
+    z = y * s.conj() / deviation
+    length, angle = z.abs().unsqueeze(-1), z.angle().unsqueeze(-1)
+    gray = torch.arange(16) ^ torch.arange(16) >> 1
+    wrong = sum((gray[:, None] ^ gray) >> bit & 1 for bit in range(4))
+    sent = (s.angle() * 8 / math.pi).round().long() % 16
+
+    def beyond(psi: Tensor) -> Tensor:
+        """Pawula's formula for the chance that the noise turns the phase to between psi and pi."""
+        psi = psi.abs()
+        parts = ((math.pi - psi) * (start + (nodes + 1) / 2) / 4 for start in range(4))
+        heights = (
+            (-((length * psi.sin() / t.sin()) ** 2).clamp(max=60)).exp() @ weights for t in parts
+        )
+        return sum(heights) * (math.pi - psi[..., 0]) / (16 * math.pi)
+
+    total = wrong[sent, (sent + (angle[..., 0] * 8 / math.pi).round().long()) % 16].float()
+    for edge in range(16):
+        psi = ((2 * edge + 1) * math.pi / 16 - angle + math.pi) % (2 * math.pi) - math.pi
+        cost = wrong[sent, (sent + edge + 1) % 16] - wrong[sent, (sent + edge) % 16]
+        total = total + cost * psi[..., 0].sign() * beyond(psi.clamp(-3.1415, 3.1415) + 1e-9)
+    return total
 
 
 class Sweep:
     """The same for many noise powers at once, to about a percent, from a histogram of margins.
 
-    It leaves out the second-order term of 8-PSK.
+    With 8-PSK and 16-PSK it counts a bit as wrong twice where two of its lines are crossed.
     """
 
     _STEP, _HALF = 0.02, 1100
@@ -53,9 +82,10 @@ class Sweep:
 
 def _boundaries(modulation: str, s: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor | int]]:
     """For each decision line, how far ``y`` is on the side of ``s``, and the bits it costs."""
-    if modulation == "8psk":
-        for eighths in (1, 3, 5, 7):
-            turn = cmath.exp(-1j * eighths * math.pi / 8)
+    if modulation in ("bpsk", "8psk", "16psk"):
+        points = 2 ** BITS[modulation]
+        for line in range(1, points, 2):
+            turn = cmath.exp(-1j * line * math.pi / points)
             yield (y * turn).imag * (s * turn).imag.sign(), 1
         return
     edges, costs = _axis_of(modulation)

@@ -89,7 +89,9 @@ def _linear_ber(s: Tensor, H: Tensor, noise: float) -> float:
         power = (M * F.mT).real.sum((2, 3), keepdim=True).mean(1, keepdim=True)
         own = F.diagonal(dim1=-2, dim2=-1).real
         y = (F @ s.to(F.dtype)[..., None])[..., 0] / own
-        rates.append(ber("16qam", s, y.to(s.dtype), ((noises * power)[..., 0].sqrt() / own).float()))
+        rates.append(
+            ber("16qam", s, y.to(s.dtype), ((noises * power)[..., 0].sqrt() / own).float())
+        )
     return min(rates)
 
 

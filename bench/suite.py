@@ -1,10 +1,12 @@
-"""The quality suite: `python -m bench.suite` prints where the defaults break one of three rules.
+"""The quality suite: `python -m bench.suite` prints where the defaults break one of five rules.
 
 Each link runs from 0 to 60 dB with `choose_gain`. Wherever its BER is above 1e-5:
 
 1. that BER is within twice what `ADMM(400, 100)` reaches;
 2. it does not rise with SNR;
-3. it is within 1.5 times the BER at the best multiple of the gain from 0.5 to 2.
+3. it is within 1.5 times the BER at the best multiple of the gain from 0.5 to 2;
+4. Margin's BER is no more than ADMM's;
+5. and it does not rise with SNR either.
 
 Both sides of a comparison have the same channels and symbols. A rule is broken where the excess is
 over twice its standard error between channels. Sionna's channels are left out if it is missing.
@@ -33,6 +35,7 @@ LEAST_BER = 1e-5
 MULTIPLES = (0.5, 0.71, 0.84, 0.92, 1.09, 1.19, 1.41, 2.0)
 SIZES = ((4, 64), (8, 64), (8, 32), (16, 64), (12, 32), (16, 32), (24, 32), (16, 16))
 ROUNDING = 1.01  # a rise within this factor is no rise
+_RIVALS = ("ADMM(400, 100)", "At a lower SNR", "At the best multiple", "ADMM", "At a lower SNR")
 
 
 class Breach(NamedTuple):
@@ -66,7 +69,7 @@ def breaches(link: Link, count: int = 64, vectors: int = 16, seed: int = 0) -> l
     s, H, estimate = link.draw(count, vectors, seed)
     options = {name: getattr(link, name) for name in Link._fields[3:]}
 
-    def ber(precoder: cepfast.ADMM, gain: Tensor, noise: float) -> Tensor:
+    def ber(precoder: torch.nn.Module, gain: Tensor, noise: float) -> Tensor:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "most targets are out of reach")
             x = precoder(s, estimate, gain=gain, phase_bits=link.phase_bits)
@@ -74,6 +77,7 @@ def breaches(link: Link, count: int = 64, vectors: int = 16, seed: int = 0) -> l
 
     found, default, thorough = [], cepfast.ADMM(), cepfast.ADMM(400, 100)
     earlier: list[Tensor] = []
+    earlier_margins: list[Tensor] = []
     for snr_db in SNR_DB:
         noise = 10 ** (-snr_db / 10)
         gain = cepfast.choose_gain(estimate, noise, **options)
@@ -87,11 +91,18 @@ def breaches(link: Link, count: int = 64, vectors: int = 16, seed: int = 0) -> l
                 rivals.append((2, ROUNDING, min(earlier, key=torch.mean)))
             scaled = (ber(default, multiple * gain, noise) for multiple in MULTIPLES)
             rivals.append((3, 1.5, min(scaled, key=torch.mean)))
+        margin = ber(cepfast.Margin(link.modulation), gain, noise)
+        if margin.mean() > LEAST_BER:
+            rivals.append((4, ROUNDING, own))
+            if earlier_margins:
+                rivals.append((5, ROUNDING, min(earlier_margins, key=torch.mean)))
         for rule, factor, other in rivals:
-            excess = own - factor * other
+            judged = own if rule < 4 else margin
+            excess = judged - factor * other
             if excess.mean() > 2 * excess.std() / count**0.5:
-                found.append(Breach(rule, link, snr_db, float(own.mean()), float(other.mean())))
+                found.append(Breach(rule, link, snr_db, float(judged.mean()), float(other.mean())))
         earlier.append(own)
+        earlier_margins.append(margin)
     return found
 
 
@@ -120,7 +131,7 @@ def main() -> None:
     with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
         found = [breach for some in pool.imap(run, links, 4) for breach in some]
     tables = []
-    for rule, other in enumerate(("ADMM(400, 100)", "At a lower SNR", "At the best multiple"), 1):
+    for rule, other in enumerate(_RIVALS, 1):
         rows = list(_rows([breach for breach in found if breach.rule == rule]))
         header = ("Link", "SNR, dB", "BER where it is worst", other)
         tables.append((f"Rule {rule}: broken on {len(rows)} of {len(links)} links", header, rows))

@@ -21,6 +21,7 @@ if _TYPE_CHECKING:
     from cepfast.precoders.conjugate_gradient import RMOCG as RMOCG
     from cepfast.precoders.cross_entropy import CrossEntropy as CrossEntropy
     from cepfast.precoders.gain import choose_gain as choose_gain
+    from cepfast.precoders.margin import Margin as Margin
     from cepfast.precoders.mui import mui as mui
     from cepfast.precoders.mui import mui_lower_bound as mui_lower_bound
     from cepfast.precoders.ofdm import OFDM as OFDM

@@ -1,9 +1,10 @@
-"""Random channels and symbols, as tensors on the CPU.
+"""Channels from your files, and random channels and symbols, as tensors on the CPU.
 
 ``batch`` is a count or a shape. ``seed`` is an integer, a ``torch.Generator``, or ``None`` for
 torch's global generator.
 """
 
+from cepfast.files.arrays.channels import load
 from cepfast.link.models import multipath, rayleigh, symbols, tdl
 
-__all__ = ["multipath", "rayleigh", "symbols", "tdl"]
+__all__ = ["load", "multipath", "rayleigh", "symbols", "tdl"]

@@ -1,7 +1,6 @@
 """An LDPC-coded downlink in Sionna on 38.901 UMa channels, with cepfast in place of rzf_precoder.
 
-Needs `pip install ".[sionna]"`. The link is single-carrier: precoding each subcarrier of an OFDM
-symbol would not give a constant envelope in time.
+Needs `pip install ".[sionna]"`. The link is single-carrier; sionna_ofdm.py has a wideband one.
 """
 
 import sionna.phy

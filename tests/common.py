@@ -142,3 +142,58 @@ def check_gain(users, antennas, batch=3, dtype=WIDE, device="cpu"):
             for b in ("native", "reference")
         )
         torch.testing.assert_close(found, expected, rtol=1e-9 if dtype == WIDE else 1e-6, atol=0)
+
+
+# The options of OFDM and of its call, for each of its iterations.
+OFDM_MODES = {
+    "constant": ({}, None),
+    "leakage": ({"leakage_weight": 0.3}, None),
+    "peak": ({"envelope": "peak"}, None),
+    "two_bits": ({}, 2),
+    "three_bits": ({"leakage_weight": 0.2}, 3),
+}
+each_ofdm_mode = pytest.mark.parametrize("mode", OFDM_MODES)
+
+
+def check_ofdm(mode, fft_size, count, users, antennas, dtype=WIDE, device="cpu", batch=(2, 2)):
+    """Native against the float64 reference, on scattered bins: slots, and a flat channel."""
+    options, bits = OFDM_MODES[mode]
+    bins = torch.randperm(fft_size, generator=torch.Generator().manual_seed(0))[:count]
+    ofdm = cepfast.OFDM(fft_size, bins - fft_size // 2, iterations=3, **options)
+    s, H = problem((*batch, count), users, antennas, dtype, device)
+    gain = 0.8 + 0.4 * normal(count, users, seed=1).abs().clamp(max=1).to(device, dtype.to_real())
+    for channel, call in (
+        (H[:, :1], {"gain": gain, "power": 1.3}),
+        (H[0, 0, 0].mT.contiguous().mT, {}),
+    ):
+        x = ofdm(s, channel, phase_bits=bits, backend="native", **call)
+        expected = ofdm(s.to(WIDE), channel.to(WIDE), phase_bits=bits, backend="reference", **call)
+        if dtype == WIDE:
+            assert_close(x, expected, 1e-9)
+        else:  # a sample near the origin or between two grid points may take another turn
+            assert ((x - expected).abs() > 3e-4 * expected.abs().max()).float().mean() < 0.005
+
+
+MARGIN_CASES = [("16qam", 2), ("8psk", 3), ("bpsk", 1), ("64qam", 6), ("qpsk", None)]
+each_margin_case = pytest.mark.parametrize("case", MARGIN_CASES, ids=str)
+
+
+def check_margin(case, users, antennas, batch=3, dtype=WIDE, device="cpu"):
+    """Native against the float64 reference: own and shared channels, with and without options."""
+    modulation, bits = case
+    H = problem(batch, users, antennas, dtype, device)[1]
+    s = channels.symbols(batch, users, modulation=modulation, seed=0, dtype=dtype).to(device)
+    method = cepfast.Margin(modulation, 6)
+    # Just out of reach, so that the loss is not zero and has no ties.
+    gain = (antennas / users) ** 0.5 * (1 + 0.2 * normal(users, seed=1).abs()).to(
+        device, dtype.to_real()
+    )
+    x0 = normal(batch, antennas, seed=2).to(device, dtype)
+    for channel, options in ((H, {}), (H[0], {"power": 1.3, "x0": x0})):
+        options.update(gain=gain, phase_bits=bits)
+        x = method(s, channel, backend="native", **options)
+        expected = method(s.to(WIDE), channel.to(WIDE), backend="reference", **options)
+        if dtype == WIDE:
+            assert_close(x, expected, 1e-9)
+        else:  # a few problems in float32 take another turn
+            assert (x - expected).abs().amax(-1).median() < 3e-4 * expected.abs().max()

@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+from cepfast.cli import main
 from cepfast.ops import extension
 
 
@@ -17,3 +18,16 @@ def instruction_set(request):
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def command(line, status=0):
+        code = main(line.split())
+        output = capsys.readouterr()
+        assert code == status, output.err
+        return output
+
+    return command

@@ -14,7 +14,6 @@ import pytest
 import scipy.io
 
 import cepfast
-from cepfast.cli import main
 from cepfast.files.arrays.isolation import isolated
 from cepfast.training import loop
 from tests import common
@@ -23,19 +22,6 @@ from tests.test_weights import FIXTURES
 S, H = (tensor.numpy() for tensor in common.problem(40, 3, 12))
 X = cepfast.precode(S, H)
 POOL = 1e-5 * H.reshape(120, 12).T * np.logspace(0, -2, 120)
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def command(line, status=0):
-        code = main(line.split())
-        output = capsys.readouterr()
-        assert code == status, output.err
-        return output
-
-    return command
 
 
 def save_v73(path, variables):
@@ -310,7 +296,7 @@ class Bomb:
         (huge, "", "GB is free"),
         (lambda: saved("npy", H=np.array([[Bomb()] * 2] * 2)), "", "pickled objects"),
         (lambda: saved("npz", H=H, s=np.array([Bomb()])), "", "pickled objects"),
-        (lambda: saved("v5.mat", H={"field": H}), "", "save -struct"),
+        (lambda: saved("v5.mat", H={"field": "text"}), "--h-var H", "H (a struct with field)"),
         (
             lambda: saved("npz", up=H, down=H),
             "",

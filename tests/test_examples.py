@@ -40,6 +40,14 @@ def test_sionna_link(capsys):
         assert rates[-1] < 1e-3 < 1e-2 < rates[0]
 
 
+def test_sionna_ofdm(capsys):
+    pytest.importorskip("sionna.phy")
+    numbers = numbers_from("sionna_ofdm.py", capsys)
+    linear, own = numbers[1::3], numbers[2::3]
+    assert all(ours <= theirs for ours, theirs in zip(own, linear, strict=True))
+    assert own[2] < 1e-3 < 1e-2 < min(own[0], linear[1])
+
+
 def test_admm_is_near_the_bound_on_sionnas_channels():
     pytest.importorskip("sionna.phy").config.seed = 0
     H = runpy.run_path(ROOT / "examples" / "sionna_link.py")["uma_channels"](48)[:, None].cpu()

@@ -205,16 +205,12 @@ def test_no_array_grows_with_the_vectors(options):
 
 def test_stored_results_keep_their_fields():
     def fields(value):
-        return (
-            {key: fields(field) for key, field in value.items()}
-            if isinstance(value, dict)
-            else None
-        )
+        items = value.items() if isinstance(value, dict) else ()
+        return {(key, *rest) for key, field in items for rest in {(), *fields(field)}}
 
     stored = json.loads((FIXTURES / "simulation-v1.json").read_text())
-    assert fields(
-        json.loads(json.dumps(cepfast.simulate(**SMALL).to_dict(), allow_nan=False))
-    ) == fields(stored)
+    fresh = json.loads(json.dumps(cepfast.simulate(**SMALL).to_dict(), allow_nan=False))
+    assert fields(stored) <= fields(fresh)
 
 
 def test_channels_too_weak_to_hear_warn():

@@ -6,7 +6,10 @@ import math
 import torch
 from torch import Tensor
 
-from cepfast.arguments.modulations import BITS, is_psk, modulation_name
+from cepfast.arguments.arrays import distinct
+from cepfast.arguments.modulations import BITS, is_psk, modulation_name, squared_margin
+
+TOLERANCE = 2e-3  # how far a symbol may be from its point, as after rounding to three decimals
 
 
 class Constellation:
@@ -18,10 +21,13 @@ class Constellation:
     def __init__(self, name: str) -> None:
         self.name, self.bits = name, BITS[name]
         labels = torch.arange(2**self.bits)
-        if name == "8psk":
-            angles = torch.empty(8, dtype=torch.float64)
-            angles[labels ^ (labels >> 1)] = labels.double() * math.pi / 4
+        self._by_phase = is_psk(name) and name != "qpsk"  # whose labels are those of 4-QAM
+        if self._by_phase:
+            angles = torch.empty(len(labels), dtype=torch.float64)
+            angles[labels ^ (labels >> 1)] = labels.double() * 2 * math.pi / len(labels)
             self.points = torch.polar(torch.ones_like(angles), angles)
+            if name == "bpsk":
+                self.points.imag.zero_()
         else:
             signs = 1.0 - 2 * (labels[:, None] >> torch.arange(self.bits - 1, -1, -1) & 1).double()
             pairs = signs.view(-1, self.bits // 2, 2)  # bits alternate between the two axes
@@ -37,8 +43,8 @@ class Constellation:
 
     def _region(self, y: Tensor) -> Tensor:
         """Which decision region each ``y`` lies in, numbered by position."""
-        if self.name == "8psk":
-            return (y.angle() * (4 / math.pi)).round_().int() % 8
+        if self._by_phase:
+            return (y.angle() * (len(self.points) / 2 / math.pi)).round_().int() % len(self.points)
         side = 2 ** (self.bits // 2)
         cells = torch.view_as_real(y) * (0.5 / self._half_spacing)
         cells = cells.add_(side / 2).floor_().clamp_(0, side - 1)
@@ -67,13 +73,55 @@ def _cached(name: str) -> Constellation:
         return Constellation(name)
 
 
+def misfits(s: Tensor, name: str) -> Tensor:
+    """Which symbols are off the constellation. Each vector of PSK symbols may be turned."""
+    if is_psk(name):
+        power, size = s, s.abs()
+        for _ in range(BITS[name]):
+            power = power * power
+        turned = (power - power[..., :1]).abs() > 2 ** BITS[name] * 2 * TOLERANCE
+        return turned | ((size - 1).abs() > TOLERANCE)
+    distance = squared_margin(name) ** 0.5
+    folded = torch.view_as_real(s.resolve_conj()).abs()
+    for depth in range(BITS[name] // 2 - 1, 0, -1):
+        folded = (folded - 2**depth * distance).abs()
+    return ((folded - distance).abs() > TOLERANCE).any(-1)
+
+
 def modulation_of(s: Tensor) -> str | None:
-    """The smallest modulation that has all of ``s`` among its points. PSK may be turned."""
-    values = s.flatten()[:4096].cpu().to(torch.complex128)
+    """The smallest modulation that has all of ``s`` among its points, with one turn for all."""
+    values = s.flatten()[:65_536]
+    return next((name for name in BITS if not misfits(values, name).any()), None)
+
+
+def check_symbols(s: Tensor, name: str) -> None:
+    """Raise for finite symbols that are not of this modulation."""
+    s = distinct(s.detach(), 1)
+    if not (bad := misfits(s, name)).any():
+        return
+    index = tuple(int(i) for i in torch.unravel_index(bad.byte().argmax(), bad.shape))
+    sample = torch.cat([s[index[:-1]], s.flatten()[:65_536]])
+    size = float(sample.abs().square().mean().sqrt())
+    if fits := modulation_of(sample):
+        remedy = f'They fit {fits}: pass Margin("{fits}")'
+    elif scaled := _scaled_modulation(sample):
+        remedy = f"They fit {scaled[0]} once divided by {scaled[1]:.6g}: scale them to unit energy"
+    else:
+        remedy = f"They fit no modulation (their RMS is {size:.3g}); for any symbols, take ADMM"
+    raise ValueError(
+        f"the symbols are not {name}: s[{', '.join(map(str, index))}] is {s[index].item():.4g}. "
+        f"{remedy}"
+    )
+
+
+def _scaled_modulation(s: Tensor) -> tuple[str, float] | None:
     for name in BITS:
-        points = constellation(name).points
-        if is_psk(name):
-            points = points / points[0] * values[:1].sgn()
-        if ((values[:, None] - points).abs().amin(1) < 1e-3).all():
-            return name
+        unit = constellation(name).points
+        scale = (
+            float(s.abs().max())
+            if is_psk(name)
+            else float(s.real.abs().min() / unit.real.abs().min())
+        )
+        if scale > 0 and not misfits(s / scale, name).any():
+            return name, scale
     return None

@@ -5,7 +5,7 @@ from typing import Any
 
 from cepfast.arguments.limits import one_of
 
-BITS = {"qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6, "256qam": 8}
+BITS = {"bpsk": 1, "qpsk": 2, "8psk": 3, "16qam": 4, "16psk": 4, "64qam": 6, "256qam": 8}
 
 
 def modulation_name(name: Any) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from cepfast.arguments.arrays import Array, Arrays, as_tensor
-from cepfast.arguments.conversion import converted
+from cepfast.arguments.conversion import WEIGHTS, converted
 from cepfast.arguments.limits import UNCHECKED_ENTRIES, check_memory, check_size, positive_number
 from cepfast.arguments.shapes import shape_of_x
 
@@ -26,13 +26,21 @@ class Problem:
         arrays: ``s`` and ``H``, and any of ``gain``, ``x0`` and the weights. A gain that is a
             plain number is part of ``scale``. They are tensors, unless they passed ``gate``.
         shape: of x.
+        phase_bits: 0 for free phases.
         numpy: no argument was a tensor.
         direct: the arrays passed ``gate``, so neither autograd nor a trace needs to see the call.
     """
 
-    __slots__ = ("amplitude", "arrays", "direct", "numpy", "scale", "shape")
+    __slots__ = ("amplitude", "arrays", "direct", "numpy", "phase_bits", "scale", "shape")
 
-    def __init__(self, arrays: Arrays, gain: Any, power: Any = 1.0, gate: Gate | None = None):
+    def __init__(
+        self,
+        arrays: Arrays,
+        gain: Any,
+        power: Any = 1.0,
+        gate: Gate | None = None,
+        phase_bits: int = 0,
+    ):
         self.scale = root_power = sqrt(positive_number("power", power))
         if type(gain) is float or not is_array(gain):
             self.scale = root_power / positive_number("gain", gain)
@@ -46,7 +54,20 @@ class Problem:
             shape, admitted = shape_of_x(arrays), gate and gate(arrays)
             _check_room(shape, arrays["s"])
         self.arrays, self.shape, self.direct = arrays, shape, admitted is not None
-        self.amplitude = root_power / sqrt(shape[-1])
+        self.amplitude, self.phase_bits = root_power / sqrt(shape[-1]), phase_bits
+
+    def with_arrays(self, arrays: Arrays) -> "Problem":
+        """A copy, for arrays that fit as its own do."""
+        other = object.__new__(Problem)
+        other.arrays, other.shape, other.scale = arrays, self.shape, self.scale
+        other.amplitude, other.phase_bits = self.amplitude, self.phase_bits
+        other.numpy, other.direct = self.numpy, self.direct
+        return other
+
+    def starting_at(self, x: Array) -> "Problem":
+        """A copy for another solver, which has no use for the weights."""
+        kept = {name: array for name, array in self.arrays.items() if name not in WEIGHTS}
+        return self.with_arrays({**kept, "x0": x})
 
     def tensors(self) -> dict[str, Tensor]:
         """The arrays, as all but the kernels need them."""

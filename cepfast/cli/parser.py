@@ -1,13 +1,18 @@
 """The options of the command. Nothing here imports torch or NumPy, so ``--help`` is quick."""
 
 import argparse
+import contextlib
 import re
+from collections.abc import Callable
 from typing import Any
 
 import cepfast
-from cepfast.precoders.registry import REGISTRY
+from cepfast.arguments.modulations import BITS, modulation_name
+from cepfast.precoders.registry import BASELINES, REGISTRY
 
-_MODULATIONS = "qpsk, 8psk, 16qam, 64qam or 256qam (default: 16qam)"
+_MODULATIONS = f"{', '.join(BITS)} (default: 16qam)"
+_METHODS = (*REGISTRY, "ofdm")
+_PLOTS = ("png", "pdf", "svg")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,14 +53,16 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _precode(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("channels", metavar="FILE", help="a .npy, .npz or .mat file with H, and perhaps s")
+    add("channels", metavar="FILE", help="a .npy, .npz, .mat or .h5 file with H, and perhaps s")
     add("-o", "--output", required=True, metavar="OUT", help="a .npz or .mat file to write")
-    add("--method", choices=list(REGISTRY), default="admm", help="(default: admm)")
-    add("--iterations", type=int, metavar="N", help="for any method but cepnet")
+    add("--method", choices=_METHODS, default="admm", help="(default: admm)")
     _precoder_options(parser)
-    add("--power", type=float, default=1.0, help="the total transmit power (default: 1)")
     _noise_options(parser)
-    add("--modulation", help=f"of drawn symbols, and to choose a gain for: {_MODULATIONS}")
+    add(
+        "--modulation",
+        type=_modulation,
+        help=f"of drawn symbols, and to choose a gain for: {_MODULATIONS}",
+    )
     add("--estimation-error", type=float, default=0.0, metavar="E", help="of H, for the same")
     add("--vectors", type=int, metavar="N", help="symbol vectors to draw per channel (default: 1)")
     add = _file_options(parser).add_argument
@@ -67,13 +74,20 @@ def _precode(parser: argparse.ArgumentParser) -> None:
 def _simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     _channel_options(parser)
-    add("-o", "--output", metavar="FOLDER", help="write simulation.json, ber.png and rate.png")
+    add("-o", "--output", metavar="FOLDER", help="for JSON, CSV and plots")
+    add(
+        "--plots",
+        type=_some_of(_PLOTS),
+        default=_PLOTS[:2],
+        metavar="A,B",
+        help=f"their formats, of {', '.join(_PLOTS)} (default: png,pdf)",
+    )
     add(
         "--methods",
-        type=_words,
-        default=["admm", "rzf"],
+        type=_some_of((*_METHODS, *BASELINES)),
         metavar="A,B",
-        help=f"of {', '.join(REGISTRY)} and rzf, which is zero forcing (default: admm,rzf)",
+        help=f"of {', '.join(_METHODS)}; and {', '.join(BASELINES)}, which are regularised zero "
+        "forcing (default: admm,rzf)",
     )
     add(
         "--snr-db",
@@ -82,7 +96,8 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
         metavar="DB",
         help="values, such as 10,20, or FIRST:LAST:STEP (default: 0:30:5)",
     )
-    add("--vectors", type=int, default=60_000, metavar="N", help="(default: 60000)")
+    add("--vectors", type=_count, default=60_000, metavar="N", help="(default: 60000)")
+    add("--taps", type=int, metavar="N", help="of the model tdl (default: 10)")
     add("--block-length", type=int, default=1, metavar="N", help="vectors per fading block")
     add("--estimation-error", type=float, default=0.0, metavar="E", help="from 0 to 1")
     _precoder_options(parser)
@@ -115,7 +130,19 @@ def _precoder_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--weights", metavar="FILE", help="for cepnet: weights, or a checkpoint's best")
     add("--phase-bits", type=int, metavar="B", help="the phase shifters' resolution, 1 to 8")
+    add("--iterations", type=int, metavar="N", help="for any method but cepnet")
+    add("--power", type=float, default=1.0, help="in all, or per subcarrier (default: 1)")
     _gain_option(parser)
+    add = parser.add_argument_group("OFDM").add_argument
+    add("--fft-size", type=int, metavar="N", help="precode OFDM symbols of N samples")
+    add(
+        "--subcarriers",
+        type=_bins,
+        metavar="BINS",
+        help="a count, or bins such as -150:-1,1:150 (default: as many as the file has, or all)",
+    )
+    add("--envelope", choices=("constant", "peak"), help="(default: constant)")
+    add("--leakage-weight", type=float, metavar="W", help="from 0 to 1 (default: 0, or 1 for peak)")
 
 
 def _noise_options(parser: argparse.ArgumentParser) -> None:
@@ -138,24 +165,28 @@ def _channel_options(parser: argparse.ArgumentParser) -> None:
     add(
         "channels",
         nargs="?",
-        default="multipath",
         metavar="CHANNELS",
-        help="multipath (the default), rayleigh, or a .npy, .npz or .mat file",
+        help="multipath (the default), rayleigh, tdl (the default with --fft-size), or a .npy, "
+        ".npz, .mat or .h5 file",
     )
     add("--antennas", type=int, metavar="N", help="of a model (default: 64)")
-    add("--modulation", default="16qam", help=_MODULATIONS)
+    add("--modulation", type=_modulation, default="16qam", help=_MODULATIONS)
     _file_options(parser)
 
 
 def _file_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("reading channels")
     add = group.add_argument
-    add("--h-var", metavar="NAME", help="the channels' variable, or REAL,IMAG")
+    add(
+        "--h-var",
+        metavar="NAME",
+        help="the channels' variable, such as data.H or H{2}; or REAL,IMAG",
+    )
     add(
         "--axes",
         metavar="AXES",
-        help="its axes in order, as in antennas,users,batch. Also: pool (users to make groups "
-        "of) and parts (real and imaginary)",
+        help="its axes in order, as in antennas,users,batch. Also: subcarriers, pool (users to "
+        "make groups of) and parts (real and imaginary). Or sionna, or deepmimo",
     )
     add("--users", type=int, metavar="N", help="in a group from a pool; of a model (default: 16)")
     add(
@@ -171,6 +202,43 @@ def _file_options(parser: argparse.ArgumentParser) -> Any:
 
 def _words(text: str) -> list[str]:
     return text.replace(",", " ").split()
+
+
+def _some_of(names: tuple[str, ...]) -> Callable[[str], list[str]]:
+    def parse(text: str) -> list[str]:
+        words = list(dict.fromkeys(_words(text)))
+        if not words or not set(words) <= set(names):
+            raise argparse.ArgumentTypeError(f"unknown {text!r}; choose from {', '.join(names)}")
+        return words
+
+    return parse
+
+
+def _modulation(text: str) -> str:
+    try:
+        return modulation_name(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _count(text: str) -> int:
+    with contextlib.suppress(ValueError):
+        if float(text).is_integer():
+            return int(float(text))
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def _bins(text: str) -> int | list[int]:
+    try:
+        if text.isdigit() and int(text):
+            return int(text)
+        ranges = [[int(end) for end in word.split(":")] for word in _words(text)]
+        if not ranges or not all(len(r) <= 2 and 0 <= r[-1] - r[0] < 2**16 for r in ranges):
+            raise ValueError
+    except ValueError:
+        message = f"{text!r} is not a count, or bins and ranges FIRST:LAST such as -150:-1,1:150"
+        raise argparse.ArgumentTypeError(message) from None
+    return [one for ends in ranges for one in range(ends[0], ends[-1] + 1)]
 
 
 def _gain(text: str) -> float | str:

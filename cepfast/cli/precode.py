@@ -1,7 +1,6 @@
 """``cepfast precode``"""
 
 import functools
-import math
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -11,19 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import as_tensor, pieces
+from cepfast.arguments.band import adjacent_bands
 from cepfast.arguments.constellations import modulation_of
 from cepfast.arguments.diagnosis import warn_if_blocked, warn_if_overloaded
 from cepfast.arguments.limits import check_memory, noise_option, positive_number, whole_number
 from cepfast.cli import choices, report
 from cepfast.files import documents, precoded
 from cepfast.files.arrays import formats
-from cepfast.files.arrays.pool import Pool
+from cepfast.files.arrays.channels import Data
+from cepfast.files.arrays.layout import Axes
+from cepfast.files.arrays.pool import Groups, Pool
 from cepfast.link.models import stream, symbols
 from cepfast.precoders.gain import choose_gain
-from cepfast.precoders.mui import mui
-from cepfast.precoders.precode import METHODS
-from cepfast.runs.progress import progress_bar
+from cepfast.precoders.in_pieces import precode_in_pieces
+from cepfast.precoders.ofdm import OFDM
 
 FORMAT_VERSION = 1
 
@@ -31,46 +31,70 @@ FORMAT_VERSION = 1
 def run(options: Namespace) -> None:
     formats.check_output(options.output)
     report.protect([options.channels, options.weights], [options.output])
-    precoder, device, noise = _precoder(options), choices.device(options), _noise_power(options)
+    choices.check_methods(options, [options.method])
+    device, noise = choices.device(options), _noise_power(options)
     whole_number("--seed", options.seed, 0)
 
     data = choices.data(options, with_symbols=True, s_variable=options.s_var, s_axes=options.s_axes)
-    H, members = data.H, None
+    band: Axes = ("subcarriers",) if "subcarriers" in data.axes else ()
+    H = data.H
+    extras: dict[str, tuple[Tensor, Axes]] = {}
     if isinstance(H, Pool):
-        members = _groups(H, options)
-        H = H.channels(members)
+        groups = _groups(H, options)
+        extras["pool_index"] = (groups.members, ("users",))
+        if "batch" in data.axes:
+            extras["batch_index"] = (groups.entries, ())
+        H = H.channels(groups)
     elif options.groups is not None:
         raise ValueError("--groups is for a pool of users; name its axis 'pool' in --axes")
+    if extras or options.normalize:
+        extras["H"] = (H, (*band, "users", "antennas"))
     warn_if_overloaded(H.shape[-2], H.shape[-1], given=True)
     warn_if_blocked(H)
-    s = _symbols(options, data.s, H)
-    rule = None if noise is None else _gain_rule(options, noise, data.s)
 
+    modulation = _modulation(options, data.s)
+    precoder = choices.precoder(options, options.method, modulation, H.shape[-3] if band else None)
+    s = _symbols(options, data, H, precoder)
+    if isinstance(precoder, OFDM) and not band:
+        H = H.unsqueeze(-3)
     start = time.perf_counter()
-    x, gain, interference = _precoded(precoder, s, H, options, rule, device)
+    x, gain, mui = precode_in_pieces(
+        precoder,
+        s,
+        H,
+        _gain_rule(options, noise, modulation, precoder),
+        device,
+        power=options.power,
+        phase_bits=options.phase_bits,
+    )
     seconds = time.perf_counter() - start
 
-    contents = precoded.write(
-        options.output,
-        data,
-        {"power": options.power, "method": repr(precoder)},
-        x=x,
-        s=s,
-        gain=gain,
-        mui=interference,
-        pool_index=members,
-        H=H if members is not None or options.normalize else None,
-    )
-    _summarize(options, contents, interference.double().flatten().numpy(), H.shape[-2:], seconds)
+    settings, figures = {"power": options.power, "method": repr(precoder)}, {}
+    layouts: list[Axes] = [(*band, "vectors", "antennas"), (*band, "vectors", "users")]
+    if isinstance(precoder, OFDM):
+        assert precoder.subcarriers is not None
+        settings.update(fft_size=precoder.fft_size, subcarriers=precoder.subcarriers.numpy())
+        layouts = [("vectors", "samples", "antennas"), ("vectors", "subcarriers", "users")]
+        figures, band = _emissions(precoder, x), ()
+    arrays = {
+        "x": (x, layouts[0]),
+        "s": (s, layouts[1]),
+        "gain": (gain, (*band, "users")),
+        "mui": (mui, (*band, "vectors")),
+    }
+    contents = precoded.write(options.output, data, settings, arrays | extras)
+    _summarize(options, contents, mui.double().flatten().numpy(), H.shape[-2:], seconds, figures)
 
 
-def _precoder(options: Namespace) -> torch.nn.Module:
-    net = choices.cepnet(options, options.method == "cepnet")
-    if options.iterations is None:
-        return net if options.method == "cepnet" else METHODS[options.method]
-    if options.method == "cepnet":
-        raise ValueError("cepnet's weights fix its iterations; leave --iterations out")
-    return type(METHODS[options.method])(options.iterations)
+def _emissions(ofdm: OFDM, x: Tensor) -> dict[str, float]:
+    """Means over the symbols."""
+    assert ofdm.subcarriers is not None
+    figures = {"papr_db": ofdm.papr_db(x)}
+    if adjacent_bands(ofdm.subcarriers, ofdm.fft_size) is not None:
+        figures["aclr_db"] = ofdm.aclr_db(x)
+    return {
+        name: float(values.nan_to_num().clamp(-300, 300).mean()) for name, values in figures.items()
+    }
 
 
 def _noise_power(options: Namespace) -> float | None:
@@ -83,13 +107,26 @@ def _noise_power(options: Namespace) -> float | None:
     return noise
 
 
-def _gain_rule(options: Namespace, noise: float, s: Tensor | None) -> Callable[[Tensor], Tensor]:
+def _needs_modulation(options: Namespace) -> bool:
+    return isinstance(options.gain, str) or options.method == "margin"
+
+
+def _modulation(options: Namespace, s: Tensor | None) -> str:
     """``s`` is the file's own symbols, if it has any."""
-    modulation = options.modulation or (None if s is None else modulation_of(s)) or "16qam"
-    if s is not None and not options.modulation:
-        report.note(f"Chose the gain for {modulation}; --modulation would name another")
+    if options.modulation or s is None or not _needs_modulation(options):
+        return options.modulation or "16qam"
+    modulation = modulation_of(s) or "16qam"
+    report.note(f"Took the symbols for {modulation}; --modulation would name another")
+    return modulation
+
+
+def _gain_rule(
+    options: Namespace, noise: float | None, modulation: str, precoder: torch.nn.Module
+) -> Callable[[Tensor], Any]:
+    if noise is None:
+        return lambda H: options.gain
     return functools.partial(
-        choose_gain,
+        precoder.choose_gain if isinstance(precoder, OFDM) else choose_gain,
         noise_power=noise,
         power=options.power,
         per_user=options.gain == "per_user",
@@ -99,73 +136,47 @@ def _gain_rule(options: Namespace, noise: float, s: Tensor | None) -> Callable[[
     )
 
 
-def _groups(pool: Pool, options: Namespace) -> Tensor:
+def _groups(pool: Pool, options: Namespace) -> Groups:
     if options.groups is None:
-        members = pool.in_order()
-        left = len(pool.served) % pool.size
-        report.note(f"Made {len(members):,} groups in file order, with {left} user(s) left over")
-        return members
-    groups = whole_number("--groups", options.groups, 1)
-    check_memory("--groups", groups * pool.size * pool.rows[0].nbytes, "draw fewer")
-    return pool.at_random(groups, stream(options.seed, 0))
+        groups, left = pool.in_order(), int((pool.counts % pool.size).sum())
+        report.note(
+            f"Made {len(groups.members):,} groups in file order, with {left} user(s) left over"
+        )
+        return groups
+    count = whole_number("--groups", options.groups, 1)
+    check_memory("--groups", count * pool.size * pool.rows[0, 0].nbytes, "draw fewer")
+    return pool.at_random(count, stream(options.seed, 0))
 
 
-def _symbols(options: Namespace, found: Tensor | None, H: Tensor) -> Tensor:
-    """``[*batch, vectors, Nu]``"""
-    if found is not None:
-        if (
-            options.modulation and not isinstance(options.gain, str)
-        ) or options.vectors is not None:
-            raise ValueError("the file has symbols; to draw others, add --s-var none")
-        return found.expand(*H.shape[:-2], *found.shape[-2:])
-    count = 1 if options.vectors is None else whole_number("--vectors", options.vectors, 1)
-    modulation = options.modulation or "16qam"
-    report.note(f"Drew {count} {modulation} vector(s) per channel with seed {options.seed}")
-    shape = (*H.shape[:-2], count)
-    return symbols(shape, H.shape[-2], modulation=modulation, seed=options.seed, dtype=H.dtype)
-
-
-def _precoded(
-    precoder: torch.nn.Module,
-    s: Tensor,
-    H: Tensor,
-    options: Namespace,
-    rule: Callable[[Tensor], Tensor] | None,
-    device: torch.device,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """``x``, the gain and the MUI, found in pieces so that the progress bar moves."""
-    *batch, vectors, users = s.shape
-    antennas = H.shape[-1]
-    dtype = torch.promote_types(s.dtype, H.dtype)
-    size = 2 * math.prod(batch) * vectors * antennas * dtype.itemsize
-    check_memory("the result", size, "precode fewer vectors at a time")
-    s, H = s.reshape(-1, vectors, users), H.reshape(-1, 1, users, antennas)
-    x = torch.empty(len(H), vectors, antennas, dtype=dtype)
-    gains = torch.empty(len(H), 1, users, dtype=dtype.to_real())
-    interference = torch.empty(len(H), vectors, dtype=dtype.to_real())
-
-    most = max(1, 2**27 // ((users + 4) * (antennas + 16) * max(options.iterations or 0, 20)))
-    with progress_bar("Precoding", len(H) * vectors, None) as advance:
-        for blocks in pieces(len(H), max(1, most // vectors)):
-            channel = H[blocks].to(device)
-            gain = rule(channel) if rule else options.gain
-            gains[blocks] = as_tensor("gain", gain)
-            for part in pieces(vectors, most):
-                own = s[blocks, part].to(device)
-                found = precoder(
-                    own, channel, gain=gain, power=options.power, phase_bits=options.phase_bits
-                )
-                x[blocks, part], interference[blocks, part] = (
-                    found,
-                    mui(own, channel, found, gain=gain),
-                )
-                advance(own.shape[0] * own.shape[1])
-    shape = (*batch, vectors)
-    return x.view(*shape, antennas), gains.view(*batch, users), interference.view(shape)
+def _symbols(options: Namespace, data: Data, H: Tensor, precoder: torch.nn.Module) -> Tensor:
+    """``[*batch, vectors, Nu]``, or for OFDM ``[*batch, vectors, S, Nu]``."""
+    leading, wideband = H.shape[:-2], isinstance(precoder, OFDM)
+    if wideband and "subcarriers" not in data.axes:
+        leading = (*leading, len(precoder.subcarriers))  # type: ignore[arg-type, assignment]
+    if (s := data.s) is None:
+        count = 1 if options.vectors is None else whole_number("--vectors", options.vectors, 1)
+        modulation = options.modulation or "16qam"
+        report.note(f"Drew {count} {modulation} vector(s) per channel with seed {options.seed}")
+        shape = (*leading, count)
+        s = symbols(shape, H.shape[-2], modulation=modulation, seed=options.seed, dtype=H.dtype)
+    elif (options.modulation and not _needs_modulation(options)) or options.vectors is not None:
+        raise ValueError("the file has symbols; to draw others, add --s-var none")
+    elif wideband and "subcarriers" not in data.s_axes:
+        raise ValueError(
+            "--fft-size needs symbols for each subcarrier: name that axis in --axes and --s-axes, "
+            "or draw them with --s-var none"
+        )
+    s = s.expand(*leading, *s.shape[-2:])
+    return s.transpose(-3, -2) if wideband else s
 
 
 def _summarize(
-    options: Namespace, contents: dict[str, Any], mui: Any, size: torch.Size, seconds: float
+    options: Namespace,
+    contents: dict[str, Any],
+    mui: Any,
+    size: torch.Size,
+    seconds: float,
+    figures: dict[str, float],
 ) -> None:
     levels = 10 * np.log10(np.clip([mui.mean(), np.median(mui), mui.max()], 1e-30, 1e300))
     summary = {
@@ -176,8 +187,11 @@ def _summarize(
         "antennas": size[1],
         "mui_db": dict(zip(("mean", "median", "worst"), levels.tolist(), strict=True)),
         "median_gain": float(np.median(contents["gain"])),
+        **figures,
         "seconds": seconds,
     }
+    if figures:
+        summary["evm_db"] = levels[0]
     arrays = [
         f"{name} {value.shape} as {contents[name + '_axes'] or 'a number'}"
         for name, value in contents.items()
@@ -185,11 +199,16 @@ def _summarize(
     ]
     rows = [
         ("method", summary["method"]),
-        ("MUI", "{:.2f} dB mean, {:.2f} dB median, {:.2f} dB worst".format(*levels)),
+        (
+            "EVM" if figures else "MUI",
+            "{:.2f} dB mean, {:.2f} dB median, {:.2f} dB worst".format(*levels),
+        ),
+        *((name[:-3].upper(), f"{value:.1f} dB") for name, value in figures.items()),
         ("median gain", f"{summary['median_gain']:.4g}"),
         ("time", f"{seconds:.3f} s"),
         (options.output, "\n".join(arrays)),
     ]
-    title = f"Precoded {len(mui):,} vectors for {size[0]} users and {size[1]} antennas"
+    kind = "OFDM symbols" if figures else "vectors"
+    title = f"Precoded {len(mui):,} {kind} for {size[0]} users and {size[1]} antennas"
     document = documents.document("precoding-summary", FORMAT_VERSION, summary)
     report.show(options, document, [(title, ("", ""), rows)])

@@ -65,9 +65,15 @@ def protect(inputs: Iterable[str | None], outputs: Iterable[atomic.FilePath | No
 
 
 def folder(path: str) -> Path:
-    if Path(path).suffix.lower() in (".png", ".pdf", ".json", ".mat", ".npz") or os.path.isfile(
-        path
-    ):
+    if Path(path).suffix.lower() in (
+        ".png",
+        ".pdf",
+        ".svg",
+        ".csv",
+        ".json",
+        ".mat",
+        ".npz",
+    ) or os.path.isfile(path):
         raise ValueError(f"{path} names a file, but this command writes several: name a folder")
     os.makedirs(path, exist_ok=True)
     return Path(path)

@@ -1,15 +1,20 @@
 """``cepfast simulate``"""
 
-import json
 from argparse import Namespace
 from collections.abc import Iterator
+from typing import Any
+
+import torch
 
 from cepfast.cli import choices, report
+from cepfast.files import documents
 from cepfast.link import plots
 from cepfast.link.metrics import decibels
-from cepfast.link.simulation import Simulation, simulate
+from cepfast.link.models import tdl
+from cepfast.link.simulate import simulate
+from cepfast.link.simulation import Simulation, as_csv
+from cepfast.precoders.registry import BASELINES
 
-_FILES = ("simulation.json", "ber.png", "rate.png")
 _PASSED_ON = (
     "snr_db",
     "vectors",
@@ -19,48 +24,75 @@ _PASSED_ON = (
     "block_length",
     "estimation_error",
     "gain",
+    "power",
     "phase_bits",
+    "fft_size",
+    "subcarriers",
     "seed",
 )
 
 
 def run(options: Namespace) -> None:
-    net = choices.cepnet(options, "cepnet" in options.methods)
-    channels = choices.channels(options)
+    wideband = options.fft_size is not None
+    methods = options.methods or ["ofdm" if wideband else "admm", "rzf"]
+    choices.check_methods(options, methods)
+    channels = _with_taps(options, choices.channels(options))
+    metrics = ("ber", "rate", *["spectrum"] * wideband)
+    pictures = [(metric, kind) for metric in metrics for kind in options.plots]
+    names = ["simulation.json", "simulation.csv", *map(".".join, pictures)]
     folder = report.folder(options.output) if options.output else None
     if folder:
-        report.protect([options.channels, options.weights], [folder / name for name in _FILES])
-    result = simulate(
-        {name: net if name == "cepnet" else name for name in options.methods},
-        channels,
-        device=choices.device(options),
-        **{name: getattr(options, name) for name in _PASSED_ON},
-    )
+        report.protect([options.channels, options.weights], [folder / name for name in names])
+    count = None
+    if wideband and not isinstance(channels, str):
+        found = (channels(1, torch.Generator()) if callable(channels) else channels).shape[-3]
+        count = found if found > 1 else None
+    precoders = {
+        name: name
+        if name in BASELINES
+        else choices.precoder(options, name, options.modulation, count)
+        for name in methods
+    }
+    passed = {name: getattr(options, name) for name in _PASSED_ON}
+    result = simulate(precoders, channels, device=choices.device(options), **passed)
     if not report.leads():
         return
     settings = result.settings
     settings.update(channels=options.channels, normalize=options.normalize, weights=options.weights)
-    if options.spectral:
-        settings["spectral"] = True
+    for name in ("spectral", "iterations", "envelope", "leakage_weight", "taps"):
+        if (value := getattr(options, name)) is not None and value is not False:
+            settings[name] = value
     report.show(options, result.to_dict(), _tables(result))
     if folder:
-        title = (
-            f"{plots.short_name(options.channels)}, {settings['users']} users, "
-            f"{settings['antennas']} antennas, {settings['modulation'].upper()}, "
-            f"gain {settings['gain']}"
-        )
-        curves = {plots.LABELS[name]: curve for name, curve in result.curves.items()}
-        contents = (
-            json.dumps(result.to_dict(), indent=1).encode(),
-            plots.ber(result.snr_db, curves, title),
-            plots.rate(result.snr_db, {name: curve.rate for name, curve in curves.items()}, title),
-        )
-        report.write_all(folder, dict(zip(_FILES, contents, strict=True)))
+        drawn = {metric: plots.of_result(result, metric, managed=False) for metric in metrics}
+        contents = [documents.as_json(result.to_dict()), as_csv(result)]
+        contents += [plots.as_file(drawn[metric], kind) for metric, kind in pictures]
+        report.write_all(folder, dict(zip(names, contents, strict=True)))
+
+
+def _with_taps(options: Namespace, channels: Any) -> Any:
+    if options.taps is None:
+        return channels
+    if not isinstance(channels, str) or channels != "tdl":
+        raise ValueError("--taps is for the model tdl; choose that, or leave it out")
+    size = (16 if options.users is None else options.users, options.antennas or 64)
+    grid = {key: getattr(options, key) for key in ("fft_size", "subcarriers", "taps")}
+    return lambda count, generator: tdl(count, *size, seed=generator, **grid)
 
 
 def _tables(result: Simulation) -> Iterator[report.Table]:
-    header = ("SNR, dB", "BER", "95% interval", "SER", "Rate, bit", "MUI, dB")
-    for name, curve in result.curves.items():
+    wideband = "fft_size" in result.settings
+    header = [
+        "SNR, dB",
+        "BER",
+        "95% interval",
+        "SER",
+        "Rate, bit",
+        "EVM, dB" if wideband else "MUI, dB",
+    ]
+    for name, curve in result.items():
+        figures = {"Power": curve.power, "PAPR, dB": curve.papr_db, "ACLR, dB": curve.aclr_db}
+        measured = {key: values for key, values in figures.items() if values is not None}
         rows = [
             (
                 f"{snr:g}",
@@ -69,7 +101,12 @@ def _tables(result: Simulation) -> Iterator[report.Table]:
                 f"{curve.ser.value[i]:.2e}",
                 f"{curve.rate.value[i]:.3f}",
                 f"{decibels(curve.mui.value[i]):.1f}",
+                *(
+                    format(values[i], ".3g" if key == "Power" else ".1f")
+                    for key, values in measured.items()
+                ),
             )
             for i, snr in enumerate(result.snr_db)
         ]
-        yield f"{plots.LABELS[name]}, {result.settings['vectors']:,} vectors", header, rows
+        title = f"{plots.LABELS[name]}, {result.settings['vectors']:,} vectors"
+        yield title, [*header, *measured], rows

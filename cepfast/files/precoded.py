@@ -7,41 +7,27 @@ from torch import Tensor
 from cepfast.files import documents
 from cepfast.files.arrays import formats
 from cepfast.files.arrays.channels import Data
-from cepfast.files.arrays.layout import Axes, arranged, axes_like
+from cepfast.files.arrays.layout import Axes, arranged, axes_like, lengths
 
 FORMAT_VERSION = 1
 
 
 def write(
-    path: str,
-    source: Data,
-    settings: dict[str, Any],
-    *,
-    x: Tensor,
-    s: Tensor,
-    gain: Tensor,
-    mui: Tensor,
-    pool_index: Tensor | None,
-    H: Tensor | None,
+    path: str, source: Data, settings: dict[str, Any], arrays: dict[str, tuple[Tensor, Axes]]
 ) -> dict[str, Any]:
-    """Return what was written. ``x``, ``s`` and ``mui`` are ``[*batch, vectors, ...]``."""
-    has_vectors = "vectors" in source.s_axes or s.shape[-2] > 1
-    vectors = ("vectors",) if has_vectors else ()
-    only = slice(None) if has_vectors else 0
-    arrays: dict[str, tuple[Tensor, Axes]] = {  # each with the names of its last axes
-        "x": (x[..., only, :], (*vectors, "antennas")),
-        "s": (s[..., only, :], (*vectors, "users")),
-        "gain": (gain, ("users",)),
-        "mui": (mui[..., only], vectors),
-    }
-    if pool_index is not None:
-        arrays["pool_index"] = (pool_index + formats.is_mat(path), ("users",))
-    if H is not None:
-        arrays["H"] = (H, ("users", "antennas"))
+    """Return what was written. Each array comes with the names of its last axes.
+
+    Its first axes are the batch. An axis of one vector is dropped, unless the input had it.
+    """
     contents = dict(settings)
     for name, (array, core) in arrays.items():
-        axes = order = ("batch",) * (x.dim() - 2) + core
+        axes = ("batch",) * (array.dim() - len(core)) + core
+        if lengths(array.shape, axes, "vectors") == (1,) and "vectors" not in source.s_axes:
+            place = axes.index("vectors")
+            array, axes = array.squeeze(place), axes[:place] + axes[place + 1 :]
+        order = axes
         if formats.is_mat(path):
+            array = array + 1 if name.endswith("_index") else array
             symbols = source.s_axes if name in ("x", "s", "mui") else ()
             order = axes_like(axes, symbols, source.axes)
         contents[name] = arranged(array.numpy(), axes, order)

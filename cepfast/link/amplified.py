@@ -112,8 +112,8 @@ class Amplified:
         gram, noises = gram * scales.unsqueeze(-1) * scales.unsqueeze(-2), noises / powers
         typical = noises.log().mean(-1, keepdim=True).exp()
         if not self.clips:
-            passed, distortion = (float(table) for table in self._response)
-            typical = (typical + distortion) / passed**2
+            passed, scattered = (float(table) for table in self._response)
+            typical = (typical + scattered) / passed**2
         identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
         M = inverse(gram + (users * (multiple * typical + 1e-12)).unsqueeze(-1) * identity)
         W, F = (M @ H).conj(), _squares(gram @ M)  # W has a row for each user's symbol

@@ -29,7 +29,7 @@ class Gains:
         self.chosen, self._conditions = isinstance(gain, str), conditions
         if isinstance(gain, str):
             self.name = one_of("gain", gain.replace("-", "_"), ("auto", "per_user"))
-        elif is_array(gain) and getattr(gain, "ndim", 1):
+        elif is_array(gain) and getattr(gain, "ndim", None) != 0:
             self.name, self.table = "array", _table(as_tensor("gain", gain), source)
         else:
             self.name = positive_number("gain", gain)

@@ -10,7 +10,7 @@ from cepfast.link.grid import Grid
 from cepfast.link.transmitters import Transmitter, precoding, zero_forcing
 from cepfast.precoders.base import Precoder
 from cepfast.precoders.ofdm import OFDM
-from cepfast.precoders.precode import precoder_for
+from cepfast.precoders.precode import for_modulation, precoder_for
 from cepfast.precoders.registry import BASELINES, REGISTRY
 
 
@@ -57,9 +57,10 @@ def transmitters(
         if not grid:
             if word == "ofdm":
                 raise ValueError('"ofdm" needs a grid; give fft_size, or take "admm"')
-            return precoding(name, precoder_for(method), phase_bits, None)
-        if word in ("admm", "ofdm"):
-            return precoding(name, precoder_for(ofdm), phase_bits, ofdm)
+            own = for_modulation(word, modulation) if word else precoder_for(method)
+            return precoding(name, own, phase_bits, None)
+        if word in ("admm", "ofdm") and ofdm:
+            return precoding(name, ofdm, phase_bits, ofdm)
         if word or isinstance(method, Precoder):
             raise ValueError(
                 f"{name} is for flat channels, and its envelope would not be constant in time; "

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 CONFIDENCE = 0.95
-_DOMINANT, _TAIL = 0.1, 30
+_DOMINANT = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,13 +61,15 @@ def mean_estimate(spread: Spread) -> Estimate:
         return Estimate(mean, *ends, np.ones_like(mean, bool))
     margin = stdtrit(clusters - 1, (1 + CONFIDENCE) / 2) * np.sqrt(variance)
     squares = np.maximum(variance * clusters * (clusters - 1), 1e-12 * spread.squares + 1e-300)
-    usual = 2 * math.log(clusters) / clusters  # about the largest share in a Gaussian sample
+    usual = 3 * math.log(clusters) / clusters  # over the largest share in most Gaussian samples
     down, up = (
         np.clip((extreme - mean) ** 2 / squares - usual, 0, 1)
         for extreme in (spread.least, spread.most)
     )
-    low, high = mean - margin * (1 + _TAIL * down), mean + margin * (1 + _TAIL * up)
-    return Estimate(mean, np.maximum(low, 0), high, np.maximum(down, up) > _DOMINANT)
+    below, above = (margin * (1 + 10 * share + 100 * share**2) for share in (down, up))
+    return Estimate(
+        mean, np.maximum(mean - below, 0), mean + above, np.maximum(down, up) > _DOMINANT
+    )
 
 
 def error_rate(counts: Spread, trials: int) -> Estimate:

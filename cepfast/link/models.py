@@ -150,7 +150,8 @@ def symbols(
 ) -> Tensor:
     """Uniformly random symbols with unit mean energy, ``[*batch, users]``.
 
-    ``modulation`` is ``"qpsk"``, ``"8psk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
+    ``modulation`` is ``"bpsk"``, ``"qpsk"``, ``"8psk"``, ``"16psk"``, ``"16qam"``, ``"64qam"``
+    or ``"256qam"``.
     """
     alphabet = constellation(modulation)
     labels = alphabet.draw(_shape(batch, (users,), dtype), _generator(seed, 2))

@@ -65,7 +65,8 @@ def simulate(
     ``vectors``. Under ``torchrun`` the processes share the work, and all get the result.
 
     Args:
-        precoders: one, a list, or a dict by name. Each is a method of ``precode``; ``"rzf"``
+        precoders: one, a list, or a dict by name. Each is a method of ``precode``; ``"margin"``;
+            ``"rzf"``
             for regularised zero forcing, or ``"rzf_clipped"`` and ``"rzf_phase"`` for that through
             our amplifiers; a precoder; or a function ``(s, H) -> x`` of tensors, which is given
             ``H`` already divided by the gain, and has a power of 1 to spend.
@@ -76,7 +77,7 @@ def simulate(
         vectors: at least this many; it is rounded up to whole blocks, equally many per channel.
             An OFDM symbol counts as one for each subcarrier.
         users, antennas: for a named model; 16 and 64 by default.
-        modulation: ``"qpsk"``, ``"8psk"``, ``"16qam"``, ``"64qam"`` or ``"256qam"``.
+        modulation: as for ``channels.symbols``.
         block_length: vectors, or OFDM symbols, in a fading block.
         estimation_error: ``e`` from 0 to 1; the transmitter sees ``sqrt(1 - e) H + sqrt(e) E``.
         gain: a number; ``"auto"`` for ``choose_gain``, which is told the modulation, the phase bits

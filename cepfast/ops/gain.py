@@ -38,7 +38,7 @@ def forward(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array
     if 0 not in shape:
         invalid, *_ = launch.run(settings, {**inputs, "networks": networks, "chosen_gain": gain})
         if invalid:
-            launch.raise_fault(inputs, shape)
+            launch.raise_fault(inputs, shape, settings)
     return gain
 
 

@@ -17,6 +17,7 @@ from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
 
 from cepfast.arguments.arrays import Array, Arrays, as_tensor, distinct
+from cepfast.arguments.constellations import check_symbols
 from cepfast.arguments.diagnosis import (
     check_values,
     check_weights,
@@ -24,6 +25,7 @@ from cepfast.arguments.diagnosis import (
     warn_if_out_of_reach,
 )
 from cepfast.arguments.limits import MAX_ANTENNAS, MAX_USERS, UNCHECKED_ENTRIES
+from cepfast.arguments.modulations import BITS, is_psk
 from cepfast.ops.extension import load
 
 
@@ -32,7 +34,7 @@ class Settings(TypedDict, total=False):
 
     solver: str  # a name in csrc/solvers/solvers.h
     iterations: int
-    polish: int  # ADMM's iterations of RMO-CG
+    polish: int  # ADMM's iterations of RMO-CG, or Margin's sweeps
     phase_bits: int  # of the grid that sweeps keep to
     normalize: bool  # CEPNet's steps follow the size of A
     spectral: bool  # and that size is the spectral one
@@ -93,18 +95,21 @@ def forward(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array
         return x
     invalid, out_of_reach, diverged = run(settings, {**inputs, "x": x})
     if invalid:
-        raise_fault(inputs, shape)
+        raise_fault(inputs, shape, settings)
     # Of the two, reach comes first: no weights can mend it.
     if (out_of_reach or diverged) and not warn_if_out_of_reach(out_of_reach, math.prod(shape[:-1])):
         warn_if_diverged(diverged, math.prod(shape[:-1]))
     return x
 
 
-def raise_fault(inputs: Arrays, shape: tuple[int, ...], wideband: bool = False) -> NoReturn:
+def raise_fault(inputs: Arrays, shape: tuple[int, ...], settings: Settings) -> NoReturn:
     """Name what made a kernel report invalid problems."""
     tensors = {name: as_tensor(name, array) for name, array in inputs.items()}
     check_weights(tensors.pop("w_alpha", None), tensors.pop("w_beta", None))
-    check_values(tuple(shape[:-1]), wideband, **tensors)
+    check_values(tuple(shape[:-1]), bool(settings.get("fft_size")), **tensors)
+    for name, bits in BITS.items():
+        if (bits, is_psk(name)) == (settings.get("symbol_bits"), settings.get("psk")):
+            check_symbols(tensors["s"], name)
     raise ValueError("the inputs changed while they were being read; do not write to them")
 
 

@@ -94,13 +94,9 @@ def _through_twin(ctx: Any, v_x: Tensor) -> list[Tensor | None]:
 def offer_twin(x: Tensor, problem: Problem, reference: Callable[[Problem], Tensor]) -> None:
     """Let the backward pass of ``x`` go through ``reference``, if it is itself differentiated."""
 
-    def twin(tensors: dict[str, Tensor]) -> Tensor:
-        problem.arrays = tensors
-        return reference(problem)
-
     if hasattr(x.grad_fn, "settings"):
-        x.grad_fn.twin = twin  # type: ignore[union-attr]
-        problem.arrays = {}  # the graph decides how long they live
+        bare = problem.with_arrays({})  # the graph decides how long they live
+        x.grad_fn.twin = lambda tensors: reference(bare.with_arrays(tensors))  # type: ignore[union-attr]
 
 
 class _SolveBackward(torch.autograd.Function):

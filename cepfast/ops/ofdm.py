@@ -29,7 +29,7 @@ def kernel(
     inputs = launch.resolved({"s": s, "H": H} | ({} if gain is None else {"gain": gain}))
     invalid, out_of_reach, _ = launch.run(cast(Settings, settings), inputs | {"bins": bins, "x": x})
     if invalid:
-        launch.raise_fault(inputs, tuple(shape), wideband=True)
+        launch.raise_fault(inputs, tuple(shape), cast(Settings, settings))
     if not settings.get("quiet"):
         warn_if_out_of_reach(out_of_reach, math.prod(shape[:-1]))
     return x

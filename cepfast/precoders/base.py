@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import Array
-from cepfast.arguments.conversion import WEIGHTS
 from cepfast.arguments.limits import MAX_PHASE_BITS, whole_number
 from cepfast.arguments.problem import Problem
 from cepfast.files import pickles
@@ -61,20 +60,37 @@ class Precoder(Picklable):
         arrays = {"s": s, "H": H, **self._weights()}
         if x0 is not None:
             arrays["x0"] = x0
-        problem = Problem(arrays, gain, power, None if backend == "reference" else launch.gate)
+        bits = (
+            0 if phase_bits is None else whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
+        )
+        problem = Problem(
+            arrays, gain, power, None if backend == "reference" else launch.gate, bits
+        )
         native = routing.has_kernels(backend, problem.arrays["H"])
         differentiate = not problem.direct and library.differentiating(problem.arrays.values())
-        if phase_bits is None:
+        if not bits:
             return problem.returned(self._solve(problem, backend, native, differentiate))
 
-        phase_bits = whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
-        inputs = tuple(problem.arrays.values())
         with torch.no_grad():
-            x = self._solve(problem, backend, native, False)
-            x = _on_grid(problem, x, phase_bits, native)
+            x = self._solve_on_grid(problem, backend, native, False)
         if differentiate:
-            x = routing.refusing_gradients(x, "phase_bits", *inputs)
+            x = routing.refusing_gradients(x, "phase_bits", *problem.arrays.values())
         return problem.returned(x)
+
+    def _solve_on_grid(self, problem: Problem, backend: str, native: bool, _: bool, /) -> Array:
+        """Round the free answer, and improve it on the grid."""
+        problem = problem.starting_at(self._solve(problem, backend, native, False))
+        if native:
+            sweeps: Settings = {
+                "solver": "sequential",
+                "iterations": GRID_SWEEPS,
+                "phase_bits": problem.phase_bits,
+                "quiet": True,  # the solver has warned
+            }
+            return library.solve(problem, sweeps)
+        task = scaling.scaled(problem, warn=False)
+        x = sequential(task.A, task.s, task.start(), GRID_SWEEPS, problem.phase_bits)
+        return scaling.finished(problem, task, x)
 
     def _solve(self, problem: Problem, backend: str, native: bool, differentiate: bool) -> Array:
         if native and not differentiate:
@@ -101,20 +117,3 @@ class Precoder(Picklable):
 
     def _reference(self, task: scaling.Scaled, problem: Problem) -> Tensor:
         raise NotImplementedError
-
-
-def _on_grid(problem: Problem, x: Array, phase_bits: int, native: bool) -> Array:
-    """Round ``x`` to the grid, and improve it there. This uses ``problem`` up."""
-    problem.arrays = {name: a for name, a in problem.arrays.items() if name not in WEIGHTS}
-    problem.arrays["x0"] = x
-    if native:
-        sweeps: Settings = {
-            "solver": "sequential",
-            "iterations": GRID_SWEEPS,
-            "phase_bits": phase_bits,
-            "quiet": True,  # the solver has warned
-        }
-        return library.solve(problem, sweeps)
-    task = scaling.scaled(problem, warn=False)
-    x = sequential(task.A, task.s, task.start(), GRID_SWEEPS, phase_bits)
-    return scaling.finished(problem, task, x)

@@ -68,7 +68,7 @@ def mui_lower_bound(s: Any, H: Any, *, gain: Any = 1.0, power: float = 1.0) -> A
     problem.amplitude = problem.shape[-1] ** -0.5  # the power is in its scale
     given = problem.tensors()
     with torch.no_grad():
-        if routing.has_kernels("auto", given["s"]):
+        if routing.has_kernels("auto", given["s"]) and not library.is_transformed():
             x = library.solve(problem, _RELAXATION.copy())
         else:
             task = scaling.scaled(problem, warn=False)

@@ -9,22 +9,39 @@ import cepfast
 from cepfast.arguments.limits import one_of
 from cepfast.precoders.base import Precoder
 from cepfast.precoders.cepnet import CEPNet
+from cepfast.precoders.ofdm import OFDM
 from cepfast.precoders.registry import REGISTRY
 
 # Built at import, because torch.compile cannot trace the reading of a file. That may happen in
 # any mode, which must not leave its mark on the weights.
 with torch.inference_mode(False), torch.device("cpu"):
     METHODS: dict[str, Precoder] = {
-        name: getattr(cepfast, entry.class_name)._by_name() for name, entry in REGISTRY.items()
+        name: getattr(cepfast, entry.class_name)._by_name()
+        for name, entry in REGISTRY.items()
+        if not entry.needs_modulation
     }
 
+_NOT_BY_NAME = {
+    "margin": 'the modulation; pass a precoder, as in precode(s, H, cepfast.Margin("8psk"))',
+    "ofdm": "the grid; pass a precoder, as in precode(s, H, cepfast.OFDM(fft_size))",
+}
 _cepnet_on: dict[torch.device, Precoder] = {}
 
 
 def precoder_for(method: Any) -> Callable[..., Any]:
     if isinstance(method, type):
         raise TypeError(f"method is the class {method.__name__}; pass {method.__name__}()")
+    if isinstance(method, str) and method in _NOT_BY_NAME:
+        raise ValueError(f'the name "{method}" does not tell {_NOT_BY_NAME[method]}')
     return method if callable(method) else METHODS[one_of("method", method, METHODS)]
+
+
+def for_modulation(method: str, modulation: str, **options: Any) -> Precoder:
+    """The precoder of that name, for a caller who knows the modulation."""
+    kind = getattr(cepfast, REGISTRY[method].class_name)
+    if REGISTRY[method].needs_modulation:
+        return kind(modulation, **options)
+    return kind(**options) if options else METHODS[method]
 
 
 def precode(
@@ -48,7 +65,7 @@ def precode(
         H: channels, ``[..., Nu, Nt]``. Leading axes broadcast against those of ``s``, and a
             channel that many vectors share is prepared once.
         method: ``"admm"``, ``"cepnet"``, ``"rmo_cg"``, ``"sequential_gd"``, ``"cross_entropy"``,
-            or a precoder.
+            or a precoder, such as ``Margin("8psk")``.
         gain: positive; a number, or an array that broadcasts against ``s``. See ``choose_gain``.
         power: the total transmit power.
         x0: complex, ``[..., Nt]``; the solver starts from its phases.
@@ -78,4 +95,8 @@ def precode(
             with torch.inference_mode(False):
                 _cepnet_on[H.device] = CEPNet.pretrained().to(H.device)
         precoder = _cepnet_on[H.device]
+    if named is None and isinstance(precoder, OFDM):
+        if x0 is not None:
+            raise ValueError("OFDM takes no x0; leave it out")
+        return precoder(s, H, gain=gain, power=power, phase_bits=phase_bits, backend=backend)
     return precoder(s, H, gain=gain, power=power, x0=x0, phase_bits=phase_bits, backend=backend)

@@ -9,11 +9,13 @@ class Entry(NamedTuple):
     label: str  # in plots and tables
     color: str  # from Okabe and Ito's palette
     marker: str  # tells the curves apart in print
+    needs_modulation: bool = False  # so its name alone does not make a precoder
 
 
 # By the name that `precode`, `simulate` and the command take.
 REGISTRY = {
     "admm": Entry("admm", "ADMM", "ADMM", "#56B4E9", "D"),
+    "margin": Entry("margin", "Margin", "Margin", "#0072B2", "h", needs_modulation=True),
     "cepnet": Entry("cepnet", "CEPNet", "CEPNet", "#D55E00", "o"),
     "rmo_cg": Entry("conjugate_gradient", "RMOCG", "RMO-CG", "#009E73", "s"),
     "sequential_gd": Entry("sequential", "SequentialGD", "Sequential GD", "#CC79A7", "^"),

@@ -1,8 +1,8 @@
 // ADMM on the circle, or on the disc for the lower bound: the twin of cepfast/reference/admm.py.
 #pragma once
 
-#include "solvers/admm_rules.h"
 #include "solvers/conjugate_gradient.h"
+#include "solvers/whitening.h"
 
 namespace cepfast::CEPFAST_TARGET {
 
@@ -17,35 +17,7 @@ struct Admm {
   CEPFAST_HOST_TOO Admm(Arena& arena, const Job& job)
       : polish(arena, job), v(arena), whitened(arena), saved(arena) {}
 
-  // G = (A A^H + diag(lambda))^-1, in team.square, and lambda in its spare column. The floor on
-  // lambda bounds the condition number of the matrix with unit diagonal, so Gauss-Jordan
-  // elimination needs no pivoting.
-  CEPFAST_INLINE void prepare(Team& team) {
-    const int users = team.job.users;
-    auto& G = team.square;
-    const Real one = splat<Real>(1), lambda = regularizer(team);
-    team.gram();
-    team.for_users([&](int u) { G[users][u] = Complex<Real>{}; });
-    for (int k = 0; k < users; ++k) {
-      const Real row = team.get(G[k], k).re;
-      const Real own = greater(lambda, floor_per_energy(team) * row);
-      team.set(G[k], k, Complex<Real>{row + own, Real{}});
-      team.set(G[users], k, Complex<Real>{own, Real{}});
-    }
-    for (int k = 0; k < users; ++k) {
-      auto pivot = G[k];
-      const Real inverse = one / greater(team.get(pivot, k).re, splat<Real>(0.5) * lambda);
-      team.for_users([&](int i) { pivot[i] = inverse * pivot[i]; });
-      for (int j = 0; j < users; ++j) {
-        if (j == k) continue;
-        auto column = G[j];
-        const Complex<Real> entry = team.get(column, k), factor{-entry.re, -entry.im};
-        team.for_users([&](int i) { column[i] = mul_add(factor, pivot[i], column[i]); });
-        team.set(column, k, inverse * factor);
-      }
-      team.set(pivot, k, Complex<Real>{inverse, Real{}});
-    }
-  }
+  CEPFAST_INLINE void prepare(Team& team) { whiten(team, regularizer(team)); }
 
   CEPFAST_INLINE void solve(Team& team) {
     NoTape tape;
@@ -92,11 +64,11 @@ struct Admm {
   // The polish's metric: G, or else the identity.
   struct Whitening {
     Complexes<Team, kUsers>& weighted;
-    bool whiten;
+    bool whitens;
 
     template <class F>
     CEPFAST_INLINE void operator()(Team& team, const Complexes<Team, kUsers>& r, F use) const {
-      if (whiten) {
+      if (whitens) {
         team.multiply_square(r, weighted);
       } else {
         team.for_users([&](int u) { weighted[u] = r[u]; });
@@ -104,19 +76,6 @@ struct Admm {
       use(weighted);
     }
   };
-
-  static CEPFAST_INLINE Real relative_regularizer(const Team& team) {
-    return team.energy / splat<Real>(24 * team.job.users);
-  }
-
-  static CEPFAST_INLINE Real floor_per_energy(const Team& team) {
-    return splat<Real>(kFloor<Real> * (team.job.users + 8));
-  }
-
-  static CEPFAST_INLINE Real regularizer(const Team& team) {
-    const Real cap = splat<Real>(2) / splat<Real>(team.job.antennas) * team.sigma * team.sigma;
-    return capped_regularizer(team.energy, team.job.users, cap, kFloor<Real>);
-  }
 
  private:
   // Leaves the last p in `whitened`. The multiplier is u = m z, with m real.

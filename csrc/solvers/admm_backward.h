@@ -187,7 +187,7 @@ struct AdmmBackward {
 
   // Turns v_lambda into the factor on each row of A in its gradient.
   CEPFAST_INLINE void through_regularizer(Team& team) {
-    const Real lambda = Forward::regularizer(team), floor = Forward::floor_per_energy(team);
+    const Real lambda = regularizer(team), floor = floor_per_energy(team);
     Real v_common[1];
     team.sum_users(v_common, [&](int u, Real* sum) {
       const auto floored = team.spare(u) > lambda;
@@ -196,7 +196,7 @@ struct AdmmBackward {
       sum[0] += floored ? Real{} : twice;
       v_lambda[u] = floored ? floor * twice : Real{};
     });
-    const auto follows = lambda == Forward::relative_regularizer(team);
+    const auto follows = lambda == relative_regularizer(team);
     const Real common = follows ? v_common[0] * lambda * inverse_or_zero(team.energy) : Real{};
     team.for_users([&](int u) { v_lambda[u] += common; });
   }

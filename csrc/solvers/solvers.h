@@ -5,6 +5,7 @@
 #include "solvers/admm_backward.h"
 #include "solvers/conjugate_gradient_backward.h"
 #include "solvers/gain.h"
+#include "solvers/margin.h"
 #include "solvers/sequential.h"
 
 namespace cepfast::CEPFAST_TARGET {
@@ -56,6 +57,7 @@ inline bool with_solver(const Job& job, F f) {
   offer("cepnet", Kind<Cepnet>{});
   offer("cepnet_backward", Kind<CepnetBackward, kTapes>{});
   offer("gain", Kind<Gain, kSquare | kInDouble | kRemembers>{});
+  offer("margin", Kind<Margin, kSquare | kByColumns>{});
   offer("rmo_cg", Kind<RmoCg>{});
   offer("rmo_cg_backward", Kind<RmoCgBackward, kTapes>{});
   offer("sequential", Kind<Sequential, kByColumns>{});

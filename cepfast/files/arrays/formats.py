@@ -1,4 +1,4 @@
-"""Reads the arrays in .npy, .npz and .mat files, never from a pickle, and writes results."""
+"""Reads the arrays in NumPy, MAT and HDF5 files, never from a pickle, and writes results."""
 
 import contextlib
 import functools
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from cepfast.arguments.limits import check_memory
 from cepfast.files import atomic
-from cepfast.files.arrays import matlab
+from cepfast.files.arrays import foreign, hdf5, matlab, tree
 from cepfast.files.arrays.isolation import isolated
 
 Array = NDArray[Any]
@@ -34,6 +34,8 @@ class Variable:
     shape: tuple[int, ...]
     read: Callable[[], Array]
     unusable: str = ""  # what it is, if it is not an array of numbers
+    nested: bool = False  # in a struct, a cell or a group
+    stacked: bool = False  # its first axis runs over cells
 
     def __str__(self) -> str:
         shape = "x".join(map(str, self.shape))
@@ -45,6 +47,7 @@ class Contents:
     path: str
     kind: str
     variables: list[Variable]
+    pick: Callable[[str], Variable | None] = lambda name: None  # such as H{2}, which is not listed
 
     @property
     def from_matlab(self) -> bool:
@@ -83,27 +86,27 @@ def _reading(path: str) -> Iterator[None]:
 def inspect(path: str) -> Contents:
     """The file's variables. Its first bytes tell its format, whatever it is named."""
     with open(path, "rb") as file:
-        head = file.read(520)
-    lister: Callable[[str], list[Variable]]
-    if head.startswith(b"\x93NUMPY"):
-        kind, lister = "NumPy .npy", _list_npy
-    elif head.startswith(b"PK"):
-        kind, lister = "NumPy .npz", _list_npz
-    elif head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head.startswith(b"\x89HDF", 512):
-        kind, lister = "MAT v7.3", functools.partial(_list_mat, matlab.list_v73, matlab.read_v73)
-    elif head.startswith(b"MATLAB") or head[126:128] in (b"IM", b"MI"):
-        kind, lister = "MAT v5", functools.partial(_list_mat, matlab.list_v5, matlab.read_v5)
-    else:
-        raise ValueError(
-            f"{path} is {'not a .npy, .npz or .mat file' if head else 'empty'}; save the array "
-            "with numpy.savez, or with MATLAB's or Octave's save -v7"
-        )
-    if kind == "MAT v7.3" and not is_mat(path):
-        raise ValueError(
-            f"{path} is HDF5, which has no set axis order; if MATLAB wrote it, name it .mat"
-        )
+        head = file.read(4200)
+    members: list[str] = []
     with _reading(path):
-        return Contents(path, kind, lister(path))
+        if head.startswith(b"\x93NUMPY"):
+            return Contents(path, "NumPy .npy", _list_npy(path))
+        if head.startswith(b"PK"):
+            with zipfile.ZipFile(path) as archive:
+                members = archive.namelist()
+            if not members or any(member.endswith(".npy") for member in members):
+                return Contents(path, "NumPy .npz", _list_npz(path))
+        elif head.startswith(b"MATLAB 7.3") or hdf5.is_hdf5(head):
+            if head.startswith(b"MATLAB") or _in_child(lambda: hdf5.has_matlabs_marks(path)):
+                return _from_roots(path, "MAT v7.3", hdf5.open_v73)
+            return _from_roots(path, "HDF5", hdf5.open_plain)
+        elif matlab.is_v4(head):
+            return _from_roots(path, "MAT v4", matlab.open_v4)
+        elif head.startswith(b"MATLAB") or (
+            head[126:128] in (b"IM", b"MI") and b"\0" in head[:128]
+        ):
+            return _from_roots(path, "MAT v5", matlab.open_v5)
+    raise foreign.refusal(path, head, members)
 
 
 def _from_header(name: str, file: IO[bytes], read: Callable[[], Array]) -> Variable:
@@ -138,14 +141,39 @@ def _list_npz(path: str) -> list[Variable]:
     return variables
 
 
-def _list_mat(
-    entries: Callable[[str], list[matlab.Entry]], read: Callable[[str, str], Array], path: str
-) -> list[Variable]:
-    def reader(name: str) -> Callable[[], Array]:
-        return lambda: isolated(lambda: read(path, name))
+def _in_child(work: Callable[[], Any]) -> Any:
+    return json.loads(isolated(lambda: np.array(json.dumps(work()).encode())).item())
 
-    listing = json.loads(isolated(lambda: np.array(json.dumps(entries(path)))).item())
-    return [Variable(name, tuple(shape), reader(name), other) for name, shape, other in listing]
+
+def _from_roots(path: str, kind: str, opened: Callable[[str], matlab.Roots]) -> Contents:
+    def leaf(name: str) -> Any:
+        roots = opened(path)
+        root, rest = (name, "") if name in roots else tree.split(name)
+        return tree.find(roots[root](), rest) if root in roots else None
+
+    def facts(found: tree.Leaf | None) -> Any:
+        return found and (found.shape, found.unusable, found.stacked)
+
+    def variable(
+        name: str, nested: bool, shape: list[int], unusable: str, stacked: bool
+    ) -> Variable:
+        read = functools.partial(isolated, lambda: leaf(name).read())
+        return Variable(name, tuple(shape), read, unusable, nested, stacked)
+
+    def pick(name: str) -> Variable | None:
+        with _reading(path):
+            found = _in_child(lambda: facts(leaf(name)))
+        return variable(name, True, *found) if found else None
+
+    def listing() -> list[tuple[Any, ...]]:
+        nodes = ((name, root()) for name, root in opened(path).items())
+        return [
+            (name, "." in name or found is not node, *facts(found))
+            for root, node in nodes
+            for name, found in tree.entries(root, node)
+        ]
+
+    return Contents(path, kind, [variable(*entry) for entry in _in_child(listing)], pick)
 
 
 def is_mat(path: str) -> bool:

@@ -1,43 +1,82 @@
 """Groups of users, made from a pool of their channels."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import mean_power
+from cepfast.arguments.limits import MAX_USERS, check_size, whole_number
 
 
-@dataclass(frozen=True)
+class Groups(NamedTuple):
+    entries: Tensor  # [groups]: the batch entry that each is from
+    members: Tensor  # [groups, size]: places in the pool
+
+
 class Pool:
-    """Users' channels, ``[pool, Nt]``, to be served ``size`` at a time.
+    """Users' channels, ``[entries, pool, Nt]`` or ``[entries, pool, S, Nt]``, served in groups.
 
-    A group is a list of row numbers, taken from ``served``.
+    A group is ``size`` different users of one entry, none with a channel that is all zero.
     """
 
-    rows: Tensor
-    served: Tensor
-    size: int
-    normalize_groups: bool
+    def __init__(
+        self, rows: Tensor, size: int | None, normalize_groups: bool, note: Callable[[str], None]
+    ) -> None:
+        total = rows.shape[:2].numel()
+        if size is None:
+            raise ValueError(
+                f"a pool of {rows.shape[1]:,} users needs --users, the number served at once"
+            )
+        heard = rows.flatten(2).any(-1)
+        if not heard.any():
+            raise ValueError(f"all {total:,} users of the pool have all-zero rows; check the file")
+        if blocked := total - int(heard.sum()):
+            note(f"Left out {blocked:,} of {total:,} users, whose rows are all zero")
+        self.rows, self.normalize_groups = rows, normalize_groups
+        self.counts, self._served = heard.sum(1), (~heard).byte().argsort(dim=1, stable=True)
+        self.size = whole_number("--users", size, 1, min(int(self.counts.max()), MAX_USERS))
+        check_size(self.size, rows.shape[-1])
+        self._entries = (self.counts >= self.size).nonzero()[:, 0]
+        if short := len(rows) - len(self._entries):
+            note(f"Left out {short:,} of {len(rows):,} batch entries, which cannot fill a group")
 
-    def in_order(self) -> Tensor:
-        groups = len(self.served) // self.size
-        return self.served[: groups * self.size].view(groups, self.size)
+    def in_order(self) -> Groups:
+        numbers = torch.arange(self.rows.shape[1] // self.size, device="cpu")
+        entries, numbers = (numbers < self.counts[:, None] // self.size).nonzero().T
+        places = numbers[:, None] * self.size + torch.arange(self.size, device="cpu")
+        return Groups(entries, self._served[entries[:, None], places])
 
-    def at_random(self, groups: int, generator: torch.Generator) -> Tensor:
+    def at_random(self, groups: int, generator: torch.Generator) -> Groups:
         """Floyd's algorithm: each group is a uniform choice of different users."""
-        members = torch.empty(groups, self.size, dtype=torch.int64)
-        for i, last in enumerate(range(len(self.served) - self.size, len(self.served))):
-            choice = torch.randint(last + 1, (groups,), generator=generator)
-            members[:, i] = torch.where((members[:, :i] == choice[:, None]).any(1), last, choice)
-        return self.served[members]
 
-    def channels(self, members: Tensor) -> Tensor:
-        H = self.rows[members]
-        return normalized(H, (-2, -1)) if self.normalize_groups else H
+        def below(limit: int) -> Tensor:
+            return torch.randint(limit, (groups,), generator=generator, device="cpu")
+
+        lone = len(self._entries) == 1
+        entries = self._entries.expand(groups) if lone else self._entries[below(len(self._entries))]
+        places = entries.new_empty(groups, self.size)
+        for i in range(self.size):
+            last = self.counts[entries] - self.size + i
+            choice = below(int(last[0]) + 1) if lone else below(2**62) % (last + 1)
+            places[:, i] = torch.where((places[:, :i] == choice[:, None]).any(1), last, choice)
+        return Groups(entries, self._served[entries[:, None], places])
+
+    def channels(self, groups: Groups) -> Tensor:
+        """``[groups, size, Nt]``, or ``[groups, S, size, Nt]``."""
+        H = self.rows[groups.entries[:, None], groups.members].movedim(1, -2)
+        return normalized(H, tuple(range(1, H.dim()))) if self.normalize_groups else H
 
     def __call__(self, count: int, generator: torch.Generator) -> Tensor:
         return self.channels(self.at_random(count, generator))
+
+    def by_subcarrier(self) -> "Pool":
+        """For flat methods: each subcarrier is a batch entry."""
+        if self.rows.dim() == 3:
+            return self
+        rows = self.rows.movedim(2, 1).flatten(0, 1)
+        return Pool(rows, self.size, self.normalize_groups, lambda _: None)
 
 
 def normalized(H: Tensor, axes: tuple[int, ...]) -> Tensor:

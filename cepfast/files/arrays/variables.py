@@ -2,6 +2,7 @@
 
 import functools
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,22 +17,36 @@ def channels_in(contents: Contents, wanted: str | None) -> Variable:
     if wanted:
         return _named(contents, wanted, "--h-var")
     variables = _paired(contents.variables)
-    found = _by_name(variables, _CHANNEL_NAMES) or [
+    matrices = [
         variable
         for variable in variables
         if not variable.unusable
-        and variable not in _by_name(variables, _SYMBOL_NAMES)
+        and _field(variable) not in _SYMBOL_NAMES
         and sum(length > 1 for length in variable.shape) >= 2
     ]
+    found = (
+        _by_name(variables, _CHANNEL_NAMES)
+        or [variable for variable in matrices if _field(variable) in _CHANNEL_NAMES]
+        or [variable for variable in matrices if not variable.nested]
+        or matrices
+    )
     return _only(contents, found, "the channels", "--h-var")
 
 
 def symbols_in(contents: Contents, wanted: str | None, channels: Variable) -> Variable | None:
     if wanted:
         return None if wanted == "none" else _named(contents, wanted, "--s-var")
-    found = _by_name(_paired(contents.variables), _SYMBOL_NAMES)
-    found = [variable for variable in found if variable.name != channels.name]
+    variables = [
+        variable for variable in _paired(contents.variables) if variable.name != channels.name
+    ]
+    home = _stem(channels.name).rpartition(".")[0]
+    beside = _by_name(variables, tuple(f"{home}.{name}" for name in _SYMBOL_NAMES))
+    found = beside or _by_name(variables, _SYMBOL_NAMES)
     return _only(contents, found, "the symbols", "--s-var") if found else None
+
+
+def _field(variable: Variable) -> str:
+    return _stem(variable.name).rpartition(".")[2]
 
 
 def _only(contents: Contents, found: list[Variable], what: str, option: str) -> Variable:
@@ -42,7 +57,8 @@ def _only(contents: Contents, found: list[Variable], what: str, option: str) -> 
         )
     if found[0].unusable or 0 in found[0].shape:
         raise ValueError(
-            f"{contents.path}: {found[0]} cannot hold {what}; save them as an array of numbers"
+            f"{contents.path}: {found[0]} cannot hold {what}. Name an array of numbers with "
+            f"{option}; the file has {contents.listing()}"
         )
     return found[0]
 
@@ -50,9 +66,11 @@ def _only(contents: Contents, found: list[Variable], what: str, option: str) -> 
 def _named(contents: Contents, wanted: str, option: str) -> Variable:
     parts = []
     for name in map(str.strip, wanted.split(",", 1)):
-        variables = contents.variables
+        variables, name = contents.variables, name if name[:1] != "/" else name[1:]
+        name = name if any(v.name == name for v in variables) else name.replace("/", ".")
         found = [variable for variable in variables if variable.name == name]
         found = found or _by_name(variables, (name.lower(),))
+        found = found or [picked for picked in [contents.pick(name)] if picked]
         if not found:
             raise ValueError(
                 f"{option}: no {name!r} in {contents.path}, which has {contents.listing()}"
@@ -76,6 +94,10 @@ def _stem(name: str) -> str:
 
 
 def _common_stem(real: str, imaginary: str) -> str | None:
+    home, dot, field = real.rpartition(".")
+    if dot and imaginary.startswith(home + dot):
+        stem = _common_stem(field, imaginary[len(home) + 1 :])
+        return stem if stem is None else f"{home}.{stem}".rstrip(".")
     for real_mark, imaginary_mark in _PARTS:
         for pattern in (r"(.*?)[_.]?{}", r"{}[_.]?(.*)"):
             first = re.fullmatch(pattern.format(real_mark), real)
@@ -103,7 +125,7 @@ def _paired(variables: list[Variable]) -> list[Variable]:
 
 def _joined(real: Variable, imaginary: Variable) -> Variable:
     read = functools.partial(_read_parts, real, imaginary)
-    return Variable(f"{real.name},{imaginary.name}", real.shape, read)
+    return replace(real, name=f"{real.name},{imaginary.name}", read=read)
 
 
 def _read_parts(real: Variable, imaginary: Variable) -> Array:

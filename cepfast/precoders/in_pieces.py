@@ -1,0 +1,64 @@
+"""Precodes a large job a piece at a time, so that a progress bar can move."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from cepfast.arguments.arrays import pieces
+from cepfast.arguments.limits import check_memory
+from cepfast.precoders.mui import mui
+from cepfast.precoders.ofdm import OFDM
+from cepfast.runs.progress import progress_bar
+
+
+class Precoded(NamedTuple):
+    x: Tensor
+    gain: Tensor  # [*batch, Nu]
+    mui: Tensor  # [*batch, vectors]
+
+
+def precode_in_pieces(
+    precoder: torch.nn.Module,
+    s: Tensor,
+    H: Tensor,
+    gain_for: Callable[[Tensor], Any],
+    device: torch.device,
+    **options: Any,
+) -> Precoded:
+    """``s`` is ``[*batch, vectors, Nu]``; for OFDM it and ``H`` have the band before the users."""
+    ofdm = precoder if isinstance(precoder, OFDM) else None
+    core, (users, antennas) = 3 if ofdm else 2, H.shape[-2:]
+    batch, vectors = s.shape[:-core], s.shape[-core]
+    signal = (ofdm.fft_size, antennas) if ofdm else (antennas,)
+    dtype = torch.promote_types(s.dtype, H.dtype)
+    size = 2 * math.prod((*batch, vectors, *signal)) * dtype.itemsize
+    check_memory("the result", size, "precode fewer vectors at a time")
+    s, H = s.reshape(-1, *s.shape[-core:]), H.reshape(-1, 1, *H.shape[-core:])
+    x = s.new_empty(len(H), vectors, *signal, dtype=dtype)
+    gains, interference = x.real.new_empty(len(H), users), x.real.new_empty(len(H), vectors)
+
+    iterations = max(getattr(precoder, "iterations", None) or 0, 20)
+    most = 2**27 // ((users + 4) * (antennas + 16) * iterations * math.prod(signal[:-1]))
+    most = max(most, 14 if ofdm else 1)
+    with progress_bar("Precoding", len(H) * vectors, None) as advance:
+        for blocks in pieces(len(H), max(1, most // vectors)):
+            channel = H[blocks].to(device)
+            gain = gain_for(channel)
+            gains[blocks] = gain.flatten(1) if torch.is_tensor(gain) else gain
+            for part in pieces(vectors, most):
+                own = s[blocks, part].to(device)
+                x[blocks, part] = found = precoder(own, channel, gain=gain, **options)
+                if ofdm:
+                    left = 10 ** (ofdm.evm_db(own, channel, found, gain=gain) / 10)
+                else:
+                    left = mui(own, channel, found, gain=gain)
+                interference[blocks, part] = left
+                advance(own.shape[0] * own.shape[1])
+    return Precoded(
+        x.view(*batch, vectors, *signal),
+        gains.view(*batch, users),
+        interference.view(*batch, vectors),
+    )

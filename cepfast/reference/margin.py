@@ -1,0 +1,92 @@
+"""Keeps each user inside its decision region, as in docs/margin.md."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cepfast.arguments.modulations import BITS, is_psk, squared_margin
+from cepfast.reference.admm import capped_regularizer, into_disc, stagger, whitening_with
+from cepfast.reference.geometry import adjoint, energy, inner, multiply, unit
+from cepfast.reference.grid import into_hull, nearest_on_grid
+from cepfast.reference.scaling import Scaled
+
+MOST_COARSE_BITS = 4
+
+
+class Regions:
+    """The misses ``r = A x - s`` that bring no user nearer to a boundary than its symbol is."""
+
+    def __init__(self, s: Tensor, modulation: str) -> None:
+        self.psk, distance = is_psk(modulation), squared_margin(modulation) ** 0.5
+        if self.psk:  # the inward normals
+            turn = complex(distance, (1 - squared_margin(modulation)) ** 0.5)
+            self.first, self.second = s * turn, s * turn.conjugate()
+        else:  # the least and the most of each part
+            parts = torch.view_as_real(s.resolve_conj())
+            outer, none = (2 ** (BITS[modulation] // 2) - 2) * distance, torch.zeros_like(parts)
+            self.first = none.masked_fill(parts < -outer, -math.inf)
+            self.second = none.masked_fill(parts > outer, math.inf)
+
+    def harmless(self, r: Tensor) -> Tensor:
+        """The nearest such miss."""
+        if not self.psk:
+            return torch.view_as_complex(torch.view_as_real(r).clamp(self.first, self.second))
+        a, b = (r * self.first.conj()).real, (r * self.second.conj()).real
+        edge = torch.where(a < b, -1j * self.first, 1j * self.second)
+        return torch.where(a.minimum(b) < 0, (r * edge.conj()).real.clamp(min=0) * edge, r)
+
+    def loss(self, r: Tensor) -> Tensor:
+        """The sum of the squares of what is lost toward each boundary."""
+        if not self.psk:
+            return inner(r - self.harmless(r), r - self.harmless(r))
+        a, b = ((r * normal.conj()).real.clamp(max=0) for normal in (self.first, self.second))
+        return (a * a + b * b).sum(-1, keepdim=True)
+
+
+def margin(task: Scaled, regions: Regions, iterations: int, sweeps: int, phase_bits: int) -> Tensor:
+    A, s, start = task.A, task.s, task.x0
+    damping = 24 if 0 < phase_bits <= MOST_COARSE_BITS else 48
+    G, regularizer = whitening_with(
+        A, damping * capped_regularizer(A, energy(A), 2 * task.sigma**2)
+    )
+
+    def near(z: Tensor) -> Tensor:
+        if phase_bits > MOST_COARSE_BITS:
+            return into_disc(z)  # which is all but the hull
+        return into_hull(z, phase_bits) if phase_bits else unit(z)
+
+    z = v = near(stagger(adjoint(A, multiply(G, s)))) if start is None else start
+    w = w_ahead = torch.zeros_like(s)
+    for k in range(1, iterations + 1):
+        push = 1 + 0.2 * (k / iterations) ** 2 if phase_bits else 1
+        p = multiply(G, multiply(A, v) - s - w_ahead)
+        z, z_old = near(push * (v - 1.2 * adjoint(A, p))), z
+        w, w_old = regions.harmless(w_ahead + 1.2 * regularizer * p), w
+        v, w_ahead = z + 0.95 * (z - z_old), w + 0.95 * (w - w_old)
+
+    if phase_bits:
+        z = sweep(A, s, regions, z, sweeps, phase_bits)
+    if start is None:
+        return z
+    start = nearest_on_grid(start, phase_bits) * z.shape[-1] ** -0.5 if phase_bits else start
+    return z.where(regions.loss(multiply(A, z) - s) < regions.loss(multiply(A, start) - s), start)
+
+
+def sweep(
+    A: Tensor, s: Tensor, regions: Regions, z: Tensor, sweeps: int, phase_bits: int
+) -> Tensor:
+    """Round ``z``; then each antenna in turn takes a step either way, if that lowers the loss."""
+    z = nearest_on_grid(z, phase_bits) * z.shape[-1] ** -0.5
+    step = complex(math.cos(2 * math.pi / 2**phase_bits), math.sin(2 * math.pi / 2**phase_bits))
+    r = multiply(A, z) - s
+    least, entries = regions.loss(r), list(z.split(1, -1))
+    for _ in range(sweeps):
+        for n, a in enumerate(A.unbind(-1)):
+            changes = [entries[n] * (turn - 1) for turn in (step, step.conjugate())]
+            up, down = (regions.loss(r + a * change) for change in changes)
+            moves = up.minimum(down) < (1 - 2**-16) * least
+            change = torch.where(moves, torch.where(up <= down, *changes), 0)
+            r, entries[n] = r + a * change, entries[n] + change
+            least = torch.where(moves, up.minimum(down), least)
+    return torch.cat(entries, -1)

@@ -1,0 +1,56 @@
+// The matrix that evens out a channel's strong and weak directions.
+#pragma once
+
+#include "solvers/admm_rules.h"
+#include "solvers/team.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+template <class Team, class Real = typename Team::Real>
+CEPFAST_INLINE Real relative_regularizer(const Team& team) {
+  return team.energy / splat<Real>(24 * team.job.users);
+}
+
+template <class Team, class Real = typename Team::Real>
+CEPFAST_INLINE Real floor_per_energy(const Team& team) {
+  return splat<Real>(kFloor<Real> * (team.job.users + 8));
+}
+
+template <class Team, class Real = typename Team::Real>
+CEPFAST_INLINE Real regularizer(const Team& team) {
+  const Real cap = splat<Real>(2) / splat<Real>(team.job.antennas) * team.sigma * team.sigma;
+  return capped_regularizer(team.energy, team.job.users, cap, kFloor<Real>);
+}
+
+// G = (A A^H + diag(lambda))^-1, in team.square, and lambda in its spare column. The floor on
+// lambda bounds the condition number of the matrix with unit diagonal, so Gauss-Jordan
+// elimination needs no pivoting.
+template <class Team, class Real>
+CEPFAST_INLINE void whiten(Team& team, Real lambda) {
+  const int users = team.job.users;
+  auto& G = team.square;
+  const Real one = splat<Real>(1);
+  team.gram();
+  team.for_users([&](int u) { G[users][u] = Complex<Real>{}; });
+  for (int k = 0; k < users; ++k) {
+    const Real row = team.get(G[k], k).re;
+    const Real own = greater(lambda, floor_per_energy(team) * row);
+    team.set(G[k], k, Complex<Real>{row + own, Real{}});
+    team.set(G[users], k, Complex<Real>{own, Real{}});
+  }
+  for (int k = 0; k < users; ++k) {
+    auto pivot = G[k];
+    const Real inverse = one / greater(team.get(pivot, k).re, splat<Real>(0.5) * lambda);
+    team.for_users([&](int i) { pivot[i] = inverse * pivot[i]; });
+    for (int j = 0; j < users; ++j) {
+      if (j == k) continue;
+      auto column = G[j];
+      const Complex<Real> entry = team.get(column, k), factor{-entry.re, -entry.im};
+      team.for_users([&](int i) { column[i] = mul_add(factor, pivot[i], column[i]); });
+      team.set(column, k, inverse * factor);
+    }
+    team.set(pivot, k, Complex<Real>{inverse, Real{}});
+  }
+}
+
+}  // namespace cepfast::CEPFAST_TARGET

@@ -1,0 +1,65 @@
+"""How good the OFDM precoder is at its defaults, with its own gain."""
+
+import pytest
+import torch
+
+import cepfast
+from bench import links
+from bench.ofdm import own_ber, squid_ber, zero_forcing_gain
+from cepfast import channels
+
+
+@pytest.mark.parametrize(
+    ("bits", "target", "squid"), [(None, 5.5e-4, 5.5e-4), (3, 1.2e-3, 2.2e-3), (2, 3e-3, 3.2e-3)]
+)
+def test_the_ber_beside_squid_ofdms(bits, target, squid):
+    ofdm, s = cepfast.OFDM(1024, 600), channels.symbols(600, seed=1)[None]
+    H = channels.tdl(1, 16, 128, fft_size=1024, subcarriers=600, seed=1)
+    own, peer = own_ber(ofdm, s, H, 0.1, phase_bits=bits), squid_ber(ofdm, s, H, 0.1, "16qam", bits)
+    assert own < min(target, peer)
+    assert peer == pytest.approx(squid, rel=0.2)
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.01, 1e-6])
+def test_a_peak_limit_meets_the_mask(noise):
+    ofdm, s = cepfast.OFDM(1024, 300, envelope="peak"), channels.symbols((2, 300), seed=1)
+    H = channels.tdl(2, 16, 64, fft_size=1024, subcarriers=300, taps=4, seed=1)
+    gain = ofdm.choose_gain(H, noise)
+    x = ofdm(s, H, gain=gain)
+    assert x.abs().max() <= (300 / 1024 / 64) ** 0.5 * (1 + 1e-6)
+    assert ofdm.aclr_db(x).min() > 45
+    assert ofdm.evm_db(s, H, x, gain=gain).max() < -30
+    assert 20 * (zero_forcing_gain(H) / gain).log10().max() < 3.2
+
+
+def delay_line(family, users, antennas, taps):
+    h = links.FAMILIES[family](taps, users, antennas, 3)
+    return torch.fft.fft(h, 64, dim=0, norm="backward")[torch.arange(-24, 24)][None] / taps**0.5
+
+
+@pytest.mark.parametrize(
+    ("link", "options", "last"),
+    [
+        (("Rayleigh", 1, 16, 1), {"modulation": "64qam"}, 1e-8),
+        (("Rayleigh", 16, 48, 4), {}, 1e-8),
+        (("Rayleigh", 8, 64, 4), {"phase_bits": 2}, 1e-8),
+        (("Rayleigh", 8, 32, 4), {"phase_bits": 8, "modulation": "256qam"}, 1e-8),
+        (("correlated 0.04", 4, 64, 2), {}, 1e-8),
+        (("multipath 2", 8, 32, 2), {"modulation": "8psk"}, 1e-8),
+        (("Rayleigh", 16, 16, 4), {"modulation": "qpsk"}, 0.04),
+    ],
+)
+def test_the_ber_falls_with_the_noise(link, options, last):
+    H, ofdm = delay_line(*link), cepfast.OFDM(64, 48)
+    modulation = options.get("modulation", "16qam")
+    s = channels.symbols((1, 8, 48), link[1], modulation=modulation, seed=0)
+    rates = [own_ber(ofdm, s, H, 10.0**-tens, **options) + 1e-9 for tens in range(7)]
+    assert all(later < 1.1 * min(rates[: i + 1]) for i, later in enumerate(rates[1:])), rates
+    assert rates[-1] < last
+
+
+def test_no_floor_on_urban_channels_with_path_loss():
+    pytest.importorskip("sionna.phy")
+    H, s = links.urban_band(3, 8, 64, 100), channels.symbols((3, 100), 8, seed=0)
+    rates = [own_ber(cepfast.OFDM(128, 100), s, H, noise, per_user=True) for noise in (1e-2, 1e-7)]
+    assert rates[1] < 1e-8 < 1e-3 < rates[0]
