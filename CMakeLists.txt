@@ -12,8 +12,6 @@ pybind11_add_module(_native MODULE NO_EXTRAS
   csrc/python/arrays.cpp csrc/python/module.cpp csrc/python/reading.cpp)
 target_link_libraries(_native PRIVATE cepfast_cpu)
 
-include(cmake/cuda.cmake)
-
 # cepfast/ops/extension.py takes the same digest, to notice a build that is older than a checkout.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS csrc/*.h csrc/*.cpp csrc/*.cuh csrc/*.cu)
 set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${sources})
@@ -24,7 +22,10 @@ foreach(source IN LISTS sources)
 endforeach()
 list(SORT digests)
 string(SHA256 digest "${digests}")
-set_property(SOURCE csrc/python/module.cpp APPEND PROPERTY COMPILE_DEFINITIONS
-  CEPFAST_VERSION="${SKBUILD_PROJECT_VERSION_FULL}" CEPFAST_SOURCE_DIGEST="${digest}")
+
+include(cmake/cuda.cmake)
+set(CEPFAST_CUDA_ARCHITECTURES "${architectures}")
+configure_file(cmake/build_facts.h.in build_facts.h @ONLY)
+target_include_directories(_native PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
 
 install(TARGETS _native DESTINATION cepfast)

@@ -15,25 +15,45 @@ from cepfast.cli.report import markdown
 
 SOURCES = Path(__file__).parents[1] / "csrc"
 
-# The float32 kernels at 16 x 64: a pattern for the mangled name, and the shared memory in bytes
-# with 20 iterations and the weights' gradients, which the emulation tests check.
-KERNELS = {
-    "CEPNet": (r"6CepnetE.*WarpTeam", 0),
-    "RMO-CG": (r"5RmoCgE.*WarpTeam", 0),
-    "ADMM": (r"4AdmmE.*WarpTeam", 4352),
-    "Sequential GD": (r"SequentialE.*BlockTeamIffLb1", 10_176),
-    "CEPNet backward": (r"CepnetBackward.*WarpTeam", 31_120),
-    "ADMM backward": (r"AdmmBackward.*WarpTeam", 37_040),
-    "RMO-CG backward": (r"RmoCgBackward.*WarpTeam", 31_120),
-}
-_SHARED_KB_PER_SM = {80: 164, 90: 228}
+
+class Kernel(NamedTuple):
+    """In float32. The emulation tests check its threads and shared memory."""
+
+    method: str
+    size: tuple[int, int]
+    pattern: str  # for the mangled name
+    threads: int
+    shared_bytes: int
+
+
+_SMALL, _PAPER, _LARGE = "WarpTeamIfLi4E", "WarpTeamIfLi8E", "WarpTeamIfLi16E"
+_RESIDENT, _HALF = r"BlockTeamIffL\w*?FormE1E", r"BlockTeamIffL\w*?FormE2E"
+KERNELS = [
+    Kernel("CEPNet", (8, 32), f"6CepnetE.*{_SMALL}", 32, 0),
+    Kernel("CEPNet", (16, 64), f"6CepnetE.*{_PAPER}", 32, 0),
+    Kernel("CEPNet", (32, 128), f"6CepnetE.*{_LARGE}", 128, 2048),
+    Kernel("CEPNet", (16, 256), f"6CepnetE.*{_RESIDENT}", 256, 40_640),
+    Kernel("RMO-CG", (16, 64), f"5RmoCgE.*{_PAPER}", 32, 0),
+    Kernel("ADMM", (8, 32), f"4AdmmE.*{_SMALL}", 32, 2304),
+    Kernel("ADMM", (16, 64), f"4AdmmE.*{_PAPER}", 32, 4352),
+    Kernel("ADMM", (32, 128), f"4AdmmE.*{_LARGE}", 128, 35_840),
+    Kernel("Sequential GD", (16, 64), f"SequentialE.*{_HALF}", 32, 19_840),
+    Kernel("Margin", (16, 64), f"6MarginE.*{_HALF}", 32, 25_984),
+    Kernel("CEPNet backward", (16, 64), f"CepnetBackward.*{_PAPER}", 32, 0),
+    Kernel("CEPNet backward", (32, 128), f"CepnetBackward.*{_LARGE}", 128, 2048),
+    Kernel("RMO-CG backward", (16, 64), f"RmoCgBackward.*{_PAPER}", 32, 0),
+    Kernel("ADMM backward", (16, 64), f"AdmmBackward.*{_PAPER}", 32, 4352),
+    Kernel("ADMM backward", (32, 128), f"AdmmBackward.*{_LARGE}", 128, 35_840),
+]
+# Of one SM: shared KB, blocks and warps. sm_86 is as sm_89, but for its 16 blocks.
+ARCHITECTURES = {80: (164, 32, 64), 89: (100, 24, 48), 90: (228, 32, 64)}
 
 
 class Resources(NamedTuple):
     registers: int
     spill_bytes: int  # and any other use of local memory
-    shared_bytes: int
-    warps_per_sm: int  # of 64
+    generic_accesses: int  # loads and stores that name no memory
+    warps_per_sm: int
     loop_instructions: int
     loop_fmas: int
 
@@ -48,8 +68,8 @@ def nvdisasm() -> Path:
     return next(from_pip, None) or Path(shutil.which("nvdisasm") or "nvdisasm")
 
 
-def _inner_loop(listing: str) -> list[str]:
-    """Of the innermost loops that hold two products with A, the one richest in FMAs."""
+def _inner_loop(listing: str, fmas: int) -> list[str]:
+    """Of the innermost loops with the ``fmas`` of two products, the one richest in them."""
     opcodes, labels, loops = [], {}, []
     for label, opcode, rest in re.findall(
         r"^(\.L\w+):|\*/\s+(?:@!?\w+ )?([A-Z][A-Z0-9]*)(.*)", listing, re.M
@@ -61,7 +81,7 @@ def _inner_loop(listing: str) -> list[str]:
         target = re.search(r"\.L\w+", rest)
         if opcode == "BRA" and target and target[0] in labels:
             loops.append((labels[target[0]], len(opcodes)))
-    heavy = [(a, b) for a, b in loops if opcodes[a:b].count("FFMA") >= 256]
+    heavy = [(a, b) for a, b in loops if opcodes[a:b].count("FFMA") >= fmas]
     inner = [
         (a, b) for a, b in heavy if not any(a <= c and d <= b and d - c < b - a for c, d in heavy)
     ]
@@ -72,61 +92,65 @@ def _inner_loop(listing: str) -> list[str]:
     )
 
 
-def measure(architecture: int) -> dict[str, Resources]:
-    with tempfile.TemporaryDirectory() as folder:
-        cubin = Path(folder) / "kernels.cubin"
-        flags = ("-std=c++17", "-O3", "-DCEPFAST_DEVICE_CODE", "-Xptxas=-v", f"-I{SOURCES}")
-        log = _output(
-            "nvcc",
-            *flags,
-            f"-arch=sm_{architecture}",
-            "-cubin",
-            SOURCES / "cuda/float.cu",
-            "-o",
-            cubin,
-        )
-        listings = _output(nvdisasm(), "--print-code", cubin).split("\n.text.")[1:]
+def _warps_per_sm(kernel: Kernel, registers: int, architecture: int) -> int:
+    """An SM has four files of 16K registers, and each block takes 1 KB of its shared memory."""
+    shared_kb, most_blocks, most_warps = ARCHITECTURES[architecture]
+    warps = min(4 * (16384 // (32 * -(-registers // 8) * 8)), most_warps)
+    each = kernel.threads // 32
+    return each * min(warps // each, most_blocks, shared_kb * 1024 // (kernel.shared_bytes + 1024))
+
+
+def _assembled(ptx: Path, architecture: int) -> dict[Kernel, Resources]:
+    entries = re.findall(r"\.entry (\w+)", ptx.read_text())
+    names = {k: next(name for name in entries if re.search(k.pattern, name)) for k in KERNELS}
+    cubin, only = ptx.with_suffix(".cubin"), ",".join(names.values())
+    options = ("-Xptxas=-v", f"--entries={only}", f"-arch=sm_{architecture}", "-cubin")
+    logs = _output("nvcc", *options, ptx, "-o", cubin).split("Compiling entry")[1:]
+    listings = _output(nvdisasm(), "--print-code", cubin).split("\n.text.")[1:]
     found = {}
-    for name, (pattern, shared) in KERNELS.items():
-        (entry,) = (
-            part
-            for part in log.split("Compiling entry")[1:]
-            if re.search(pattern, part.split("\n")[0])
+    for kernel, name in names.items():
+        log, listing = (
+            next(p for p in parts if name in p.split("\n")[0]) for parts in (logs, listings)
         )
-        (listing,) = (part for part in listings if re.search(pattern, part.split("\n")[0]))
-        registers = int(re.findall(r"Used (\d+) registers", entry)[0])
-        spills = sum(map(int, re.findall(r"(\d+) bytes (?:spill|stack frame)", entry)))
-        # Each of these blocks is one warp. An SM has four files of 16K registers, and 32 blocks.
-        by_registers = 4 * (16384 // (32 * -(-registers // 8) * 8))
-        warps = min(32, by_registers, _SHARED_KB_PER_SM[architecture] * 1024 // (shared + 1024))
-        loop = _inner_loop(listing) if "Warp" in pattern else []  # a sweep has no such products
-        found[name] = Resources(registers, spills, shared, warps, len(loop), loop.count("FFMA"))
+        registers = int(re.findall(r"Used (\d+) registers", log)[0])
+        spills = sum(map(int, re.findall(r"(\d+) bytes (?:spill|stack frame)", log)))
+        generic = len(re.findall(r"\s(?:LD|ST)[. ]", listing))
+        fmas = 8 * kernel.size[0] * kernel.size[1] // kernel.threads
+        loop = _inner_loop(listing, fmas) if "Warp" in kernel.pattern else []
+        warps = _warps_per_sm(kernel, registers, architecture)
+        found[kernel] = Resources(registers, spills, generic, warps, len(loop), loop.count("FFMA"))
     return found
 
 
+def measure() -> dict[int, dict[Kernel, Resources]]:
+    """As the default build makes them: all from the PTX of the oldest GPU."""
+    with tempfile.TemporaryDirectory() as folder:
+        ptx = Path(folder) / "kernels.ptx"
+        flags = ("-std=c++17", "-DCEPFAST_DEVICE_CODE", f"-I{SOURCES}", "-arch=compute_75", "-ptx")
+        _output("nvcc", *flags, SOURCES / "cuda/float.cu", "-o", ptx)
+        return {architecture: _assembled(ptx, architecture) for architecture in ARCHITECTURES}
+
+
 def main() -> None:
-    rows = [
-        (
-            name,
-            f"sm_{architecture}",
-            *found[:4],
-            f"{found.loop_fmas / found.loop_instructions:.0%} of {found.loop_instructions}"
-            if found.loop_fmas
-            else "",
+    measured, rows = measure(), []
+    for kernel in KERNELS:
+        each = [found[kernel] for found in measured.values()]
+        first = each[0]
+        rows.append(
+            (
+                kernel.method,
+                "{} × {}".format(*kernel.size),
+                " / ".join(str(found.registers) for found in each),
+                kernel.shared_bytes,
+                " / ".join(str(found.warps_per_sm) for found in each),
+                max(found.spill_bytes for found in each),
+                max(found.generic_accesses for found in each),
+                f"{first.loop_fmas / first.loop_instructions:.0%}" if first.loop_fmas else "",
+            )
         )
-        for architecture in _SHARED_KB_PER_SM
-        for name, found in measure(architecture).items()
-    ]
-    header = (
-        "Kernel",
-        "GPU",
-        "Registers",
-        "Spills",
-        "Shared bytes",
-        "Warps per SM, of 64",
-        "FMAs in the inner loop",
-    )
-    print(markdown([("float32 at 16 × 64", header, rows)]))
+    header = ("Kernel", "Size", "Registers", "Shared bytes", "Warps per SM", "Spills")
+    title = f"float32 on {' / '.join(f'sm_{number}' for number in measured)}"
+    print(markdown([(title, (*header, "Generic accesses", "FMAs in the inner loop"), rows)]))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ version: str
 source_digest: str
 openmp: bool
 cuda_architectures: str  # empty in a build without CUDA, which lacks the two CUDA functions too
+why_no_cuda: bytes
 
 class Partition:
     chunk_size: int
@@ -43,7 +44,7 @@ def sum_paths(
     threads: int,
     /,
 ) -> None: ...
-def cuda_obstacle() -> str: ...
+def cuda_obstacle(device: int = 0) -> str: ...
 def run_cuda(
     settings: Mapping[str, object],
     arrays: Mapping[str, object],

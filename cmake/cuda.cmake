@@ -1,35 +1,16 @@
-# Adds the CUDA kernels to the module _native, as CEPFAST_CUDA asks.
+# Adds the CUDA kernels to the module _native, as CEPFAST_CUDA asks. Sets `architectures`, or else
+# `problem`: pip hides the build's output, so the module keeps the reason.
+include(${CMAKE_CURRENT_LIST_DIR}/nvcc.cmake)
 
 string(TOUPPER "${CEPFAST_CUDA}" wanted)
 if(NOT wanted MATCHES "^(AUTO|ON|OFF|1|0|TRUE|FALSE)$")
   message(FATAL_ERROR "CEPFAST_CUDA is '${CEPFAST_CUDA}'; it must be AUTO, ON or OFF.")
 elseif(NOT wanted)
+  set(problem "CEPFAST_CUDA was OFF.")
   return()
 endif()
 
-include(CheckLanguage)
-check_language(CUDA)
-if(NOT CMAKE_CUDA_COMPILER)
-  unset(CMAKE_CUDA_COMPILER CACHE)
-  set(problem "no working nvcc was found. Put nvcc on PATH or name it in CUDACXX.")
-else()
-  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND "$ENV{CUDAARCHS}" STREQUAL "")
-    # Turing to Blackwell, as far as this nvcc goes, and PTX for whatever comes after.
-    execute_process(COMMAND ${CMAKE_CUDA_COMPILER} --list-gpu-code OUTPUT_VARIABLE known)
-    foreach(architecture 75 80 86 89 90 100 120)
-      if(known MATCHES "sm_${architecture}\n")
-        list(APPEND CMAKE_CUDA_ARCHITECTURES ${architecture}-real)
-        set(newest ${architecture})
-      endif()
-    endforeach()
-    list(APPEND CMAKE_CUDA_ARCHITECTURES ${newest}-virtual)
-  endif()
-  enable_language(CUDA)
-  if(CMAKE_CUDA_COMPILER_VERSION VERSION_LESS 12)
-    set(problem "nvcc is version ${CMAKE_CUDA_COMPILER_VERSION}. Install CUDA 12 or 13.")
-  endif()
-endif()
-
+cepfast_find_nvcc(${CMAKE_CURRENT_BINARY_DIR})
 if(problem AND wanted STREQUAL "AUTO")
   message(STATUS "Building cepfast without CUDA: ${problem}")
   return()
@@ -37,18 +18,18 @@ elseif(problem)
   message(FATAL_ERROR "CEPFAST_CUDA is ON, but ${problem}")
 endif()
 
-add_library(cepfast_cuda STATIC csrc/cuda/backend.cu csrc/cuda/float.cu csrc/cuda/double.cu
-  csrc/cuda/ofdm.cu)
-set_target_properties(cepfast_cuda PROPERTIES
-  CUDA_STANDARD 17 CUDA_RUNTIME_LIBRARY Static CUDA_VISIBILITY_PRESET hidden)
-target_compile_definitions(cepfast_cuda PRIVATE CEPFAST_DEVICE_CODE)
-target_compile_options(cepfast_cuda PRIVATE -Xfatbin=-compress-all)
-target_include_directories(cepfast_cuda PRIVATE csrc)
+set(objects "")
+foreach(name float double ofdm backend)
+  set(object ${CMAKE_CURRENT_BINARY_DIR}/cuda_${name}.o)
+  add_custom_command(OUTPUT ${object} DEPENDS ${sources} VERBATIM
+    COMMAND ${nvcc} -O2 -DNDEBUG -DCEPFAST_DEVICE_CODE -I${csrc} -Xfatbin=-compress-all
+      -Xcompiler=-fPIC,-fvisibility=hidden -c ${csrc}/cuda/${name}.cu -o ${object})
+  list(APPEND objects ${object})
+endforeach()
+add_library(cepfast_cuda STATIC ${objects})
+set_target_properties(cepfast_cuda PROPERTIES LINKER_LANGUAGE CXX)
+target_link_libraries(cepfast_cuda PRIVATE ${cudart} rt ${CMAKE_DL_LIBS})
 
 target_link_libraries(_native PRIVATE cepfast_cuda cepfast_cpu)
-set_target_properties(_native PROPERTIES CUDA_RUNTIME_LIBRARY Static)
 # Keeps our cudart's symbols apart from those of the one that torch loads.
 target_link_options(_native PRIVATE LINKER:--exclude-libs,ALL)
-string(REPLACE ";" " " architectures "${CMAKE_CUDA_ARCHITECTURES}")
-set_property(SOURCE csrc/python/module.cpp APPEND PROPERTY COMPILE_DEFINITIONS
-  CEPFAST_CUDA_ARCHITECTURES="${architectures}")

@@ -1,5 +1,7 @@
 """Problems, precoders and comparisons that many tests use."""
 
+from pathlib import Path
+
 import pytest
 import torch
 
@@ -8,6 +10,7 @@ from cepfast import channels
 from cepfast.precoders.base import Precoder
 from cepfast.precoders.precode import METHODS
 
+ROOT = Path(__file__).parents[1]
 WIDE = torch.complex128
 # Each registered precoder that has a kernel, by its name or by those of its variants.
 VARIANTS = {

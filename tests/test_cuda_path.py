@@ -1,5 +1,6 @@
 """The Python side of CUDA. All but the last two tests run without a GPU."""
 
+import functools
 import math
 import warnings
 from types import SimpleNamespace
@@ -61,6 +62,31 @@ def test_a_cpu_build_runs_the_reference_on_cuda_with_one_warning(monkeypatch):
     assert ["CEPFAST_CUDA=ON" in str(warning.message) for warning in caught] == [True]
     with pytest.raises(RuntimeError, match="built without CUDA"):
         routing.has_kernels("native", tensor)
+
+
+def test_each_gpu_is_probed_once_and_one_that_cannot_run_falls_back(monkeypatch):
+    class OnOtherGpu(OnGpu):
+        device = torch.device("cuda", 0)
+
+    native, asked = extension.load(), []
+    reasons = ["cepfast has no code for this GPU", ""]
+    monkeypatch.setattr(native, "cuda_architectures", "90-real")
+    monkeypatch.setattr(native, "cuda_obstacle", lambda i: asked.append(i) or reasons[i], False)
+    monkeypatch.setattr(extension, "_probed", functools.cache(extension._probed.__wrapped__))
+    routing._warn_once.cache_clear()
+    old, new = (torch.ones(1).as_subclass(kind) for kind in (OnOtherGpu, OnGpu))
+    with pytest.warns(UserWarning, match="reference, because cepfast has no code") as caught:
+        served = [routing.has_kernels("auto", tensor) for tensor in (old, new) * 3]
+    assert (served, asked, len(caught)) == ([False, True] * 3, [0, 1], 1)
+    with pytest.raises(RuntimeError, match=reasons[0]):
+        routing.has_kernels("native", old)
+    assert cepfast.info()["cuda_unusable_reason"] == reasons[0]
+
+
+def test_info_gives_the_builds_own_reason(monkeypatch):
+    monkeypatch.setattr(extension.load(), "cuda_architectures", "")
+    monkeypatch.setattr(extension.load(), "why_no_cuda", b"nvcc failed: unsupported GNU version.")
+    assert "unsupported GNU version" in cepfast.info()["cuda_unusable_reason"]
 
 
 @needs_gpu

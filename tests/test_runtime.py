@@ -163,7 +163,7 @@ def test_imports_point_one_way():
         ("ops", "reference"),
         ("precoders",),
         ("link",),
-        ("training", "channels"),
+        ("training", "channels", "checking"),
         ("paper", "_training"),
         ("cli",),
         ("__main__", "__init__"),

@@ -1,5 +1,6 @@
 """Gray-labelled constellations with unit mean energy."""
 
+import copy
 import functools
 import math
 
@@ -52,9 +53,16 @@ class Constellation:
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
         """Uniformly random labels."""
+        device = "cpu" if generator is None else generator.device
         return torch.randint(
-            len(self.points), shape, generator=generator, dtype=torch.int32, device="cpu"
+            len(self.points), shape, generator=generator, dtype=torch.int32, device=device
         )
+
+    def on(self, device: torch.device) -> "Constellation":
+        """A copy with its tables there, since each move to a GPU waits for it."""
+        moved = copy.copy(self)
+        moved.points, moved._bit_errors = self.points.to(device), self._bit_errors.to(device)
+        return moved
 
     def bit_errors(self, labels: Tensor, y: Tensor) -> Tensor:
         """How many bits of each label the nearest point to ``y`` gets wrong."""

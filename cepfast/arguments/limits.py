@@ -52,7 +52,7 @@ def real_number(name: str, value: Any) -> float:
     if getattr(value, "requires_grad", False):
         raise TypeError(f"{name} has no gradient: pass a plain number")
     try:
-        if isinstance(value, str | bytes | complex) or getattr(value, "ndim", 0) > 0:
+        if isinstance(value, (str, bytes, complex)) or getattr(value, "ndim", 0) > 0:
             raise TypeError
         return float(value)
     except (TypeError, RuntimeError):

@@ -15,6 +15,7 @@ from cepfast.precoders.cepnet import CEPNet
 from cepfast.precoders.ofdm import OFDM
 from cepfast.precoders.precode import METHODS, for_modulation
 from cepfast.precoders.registry import BASELINES
+from cepfast.runs.devices import local_device
 
 
 def device(options: Namespace) -> torch.device:
@@ -23,7 +24,7 @@ def device(options: Namespace) -> torch.device:
         raise ValueError(f"--device must be cpu, cuda or cuda:N, not {options.device!r}")
     if kind == "cuda" and not torch.cuda.is_available():
         raise ValueError(f"--device cuda cannot be used: {cepfast.info()['cuda_unusable_reason']}")
-    return torch.device(options.device)
+    return local_device(options.device)
 
 
 def check_methods(options: Namespace, methods: list[str]) -> None:

@@ -40,6 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("simulate", "measure BER, rate and MUI against SNR", _simulate),
         ("train", "train CEPNet and save its weights", _train),
         ("reproduce", "run the CEPNet paper's experiments and test its claims", _reproduce),
+        ("check", "check every kernel against its reference, and time it", None),
         ("info", "show the build and the hardware that it uses", None),
     ):
         command = commands.add_parser(name, help=summary, description=summary)
@@ -47,6 +48,8 @@ def build_parser() -> argparse.ArgumentParser:
             add_options(command)
             command.add_argument("--seed", type=int, default=0, help="of all draws (default: 0)")
             command.add_argument("--device", default="cpu", help="cpu (the default) or cuda")
+        if name == "check":
+            command.add_argument("--device", help="cpu or cuda (default: cuda, if there is one)")
         command.add_argument("--json", action="store_true", help="print JSON, not tables")
     return parser
 

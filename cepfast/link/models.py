@@ -26,10 +26,14 @@ Batch = int | Sequence[int]
 Seed = int | torch.Generator | None
 
 
-def stream(seed: int, *purpose: int) -> torch.Generator:
+def stream(seed: int, *purpose: int, device: torch.device | str = "cpu") -> torch.Generator:
     """A generator that is independent of those for another seed or purpose."""
     state = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)
-    return torch.Generator().manual_seed(int(state[0]))
+    return torch.Generator(device).manual_seed(int(state[0]))
+
+
+def device_of(generator: torch.Generator | None) -> torch.device:
+    return torch.device("cpu") if generator is None else generator.device
 
 
 def _generator(seed: Seed, purpose: int) -> torch.Generator | None:
@@ -54,8 +58,8 @@ def complex_normal(
 ) -> Tensor:
     """``CN(0, 1)``. A torch generator works on one core, so a large draw uses several."""
     parts = list(pieces(math.prod(shape), 2**18))
-    if len(parts) <= 1:
-        return torch.randn(shape, generator=generator, dtype=dtype, device="cpu")
+    if len(parts) <= 1 or device_of(generator).type != "cpu":
+        return torch.randn(shape, generator=generator, dtype=dtype, device=device_of(generator))
     values = torch.empty(shape, dtype=dtype, device="cpu")
     flat = torch.view_as_real(values).view(-1, 2).numpy()
     seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
@@ -94,13 +98,15 @@ def multipath(
     Entry ``n`` of a row is the sum over the paths of ``g exp(j pi n sin(theta)) / sqrt(paths)``,
     with ``g ~ CN(0, 1)`` and ``theta ~ U(0, pi)``.
     """
-    H = torch.empty(_shape(batch, (users, antennas), dtype), dtype=dtype, device="cpu")
-    paths = whole_number("paths", paths, 1, 10_000)
     generator = _generator(seed, 1)
+    H = torch.empty(
+        _shape(batch, (users, antennas), dtype), dtype=dtype, device=device_of(generator)
+    )
+    paths = whole_number("paths", paths, 1, 10_000)
     rows = H.view(-1, antennas)
-    for part in pieces(len(rows), max(1, 2**17 // paths)):
+    for part in pieces(len(rows), max(1, 2 ** (17 if H.is_cpu else 22) // paths)):
         shape = (paths, part.stop - part.start)
-        numbers = torch.empty(4, *shape, dtype=dtype.to_real(), device="cpu")
+        numbers = torch.empty(4, *shape, dtype=dtype.to_real(), device=H.device)
         numbers[:2].normal_(0, (2 * paths) ** -0.5, generator=generator)  # the parts of g
         turn = numbers[3].uniform_(0, math.pi, generator=generator).sin_().mul_(math.pi)
         torch.cos(turn, out=numbers[2])
@@ -137,7 +143,7 @@ def tdl(
     turns = -2 * math.pi / fft_size * bins[:, None].double() * delays
     response = torch.polar((sizes / sizes.norm()).expand_as(turns), turns).to(dtype)
     gains = complex_normal((*lengths, taps, users * antennas), _generator(seed, 3), dtype)
-    return (response @ gains).unflatten(-1, (users, antennas))
+    return (response.to(gains.device) @ gains).unflatten(-1, (users, antennas))
 
 
 def symbols(
@@ -155,7 +161,7 @@ def symbols(
     """
     alphabet = constellation(modulation)
     labels = alphabet.draw(_shape(batch, (users,), dtype), _generator(seed, 2))
-    return alphabet.points.to(dtype)[labels]
+    return alphabet.points.to(labels.device, dtype)[labels]
 
 
 MODELS = {"multipath": multipath, "rayleigh": rayleigh}

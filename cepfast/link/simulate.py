@@ -35,10 +35,12 @@ from cepfast.link.trials import (
     Trials,
 )
 from cepfast.precoders.waveform import leakage_ratio_db
+from cepfast.runs.devices import local_device, with_cpu_default
 from cepfast.runs.processes import Processes
 from cepfast.runs.progress import progress_bar
 
 
+@with_cpu_default
 def simulate(
     precoders: Any = "admm",
     channels: Any = "multipath",
@@ -88,7 +90,8 @@ def simulate(
         fft_size, subcarriers: as for ``OFDM``. They make the link wideband, as a precoder of that
             class does, and ``"ofdm"`` or ``"admm"`` is then that precoder at its defaults.
         seed: one seed gives the same draws, whatever the precoders, SNRs and processes.
-        device: where the precoders run.
+        device: where the work is done. A GPU draws its own random numbers, so a seed gives
+            other draws there than on the CPU.
         progress: show a bar; by default, in a terminal or a notebook.
     """
     snrs = np.array([real_number("snr_db", snr) for snr in np.ravel(snr_db)])
@@ -120,7 +123,7 @@ def simulate(
         block_length=block_length,
         blocks=-(-vectors // (block_length * (len(grid.bins) if grid else 1))),
         seed=whole_number("seed", seed, 0),
-        device=torch.device(device),
+        device=local_device(device),
     )
     moments, emissions = _measured(trials, progress)
     settings = {
@@ -149,7 +152,7 @@ def _measured(trials: Trials, progress: bool | None) -> tuple[Floats, Floats]:
     """The fields of ``Spread``, ``[4, transmitter, snr, 4]``, and the emissions' means."""
     processes = Processes()
     shape = (len(trials.transmitters), len(trials.noises), 4)
-    sums = torch.zeros(2, *shape, dtype=torch.float64, device="cpu")
+    sums = torch.zeros(2, *shape, dtype=torch.float64, device=trials.device)
     extremes = torch.full_like(sums, -math.inf)
     visible = progress if processes.rank == 0 else False
     own = trials.sendings // processes.count

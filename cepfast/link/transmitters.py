@@ -12,6 +12,7 @@ from cepfast.precoders.base import Precoder
 from cepfast.precoders.ofdm import OFDM
 from cepfast.reference import geometry
 from cepfast.reference.geometry import adjoint, energy, multiply
+from cepfast.runs.devices import callers_default
 
 
 class Fading(NamedTuple):
@@ -77,7 +78,7 @@ def _from_callable(
     options: dict[str, int],
 ) -> Tensor:
     given = (s[:, 0], A[:, 0]) if s.shape[1] == 1 else (s, A)
-    with torch.enable_grad():
+    with torch.enable_grad(), callers_default(s.device):
         found = precoder(given[0].clone(), given[1], **options)
     x = as_tensor(f"the result of {name}", found).detach()
     core = (grid.fft_size, A.shape[-1]) if grid else (A.shape[-1],)

@@ -25,6 +25,7 @@ from cepfast.precoders.waveform import power_by_bin
 BIT_ERRORS, SYMBOL_ERRORS, RATE, MUI = range(4)
 # Sums over the vectors or OFDM symbols that are sent. With a grid, the spectrum follows them.
 MEAN_SQUARE, MEAN_MAGNITUDE, PEAK_SQUARE, SPECTRUM = range(4)
+GPU_ROOM = 32  # how many times larger a chunk is there
 
 
 @dataclass
@@ -42,7 +43,8 @@ class Trials:
     device: torch.device
 
     def __post_init__(self) -> None:
-        source = self.source
+        source, self.alphabet = self.source, self.alphabet.on(self.device)
+        self._drawn_on = self.device if self.device.type == "cuda" else torch.device("cpu")
         self.clusters, self.visits = self.blocks, 1
         if source.stored is not None:
             self._order = torch.randperm(len(source.stored), generator=stream(self.seed, 0))
@@ -54,8 +56,9 @@ class Trials:
         # An OFDM symbol counts as one vector, and there is room for a slot of them.
         widest, grid = max(source.antennas, source.users), source.grid
         self._band = (len(grid.bins),) if grid else ()
-        self._most_vectors = max(1, (2**21 // grid.fft_size if grid else 2**19) // widest)
-        most_channels = min(2**20 // (math.prod(source.shape[:-1]) * widest), 2**14)
+        room = GPU_ROOM if self.device.type == "cuda" else 1
+        self._most_vectors = max(1, room * (2**21 // grid.fft_size if grid else 2**19) // widest)
+        most_channels = min(room * 2**20 // (math.prod(source.shape[:-1]) * widest), room * 2**14)
         self._most_blocks = max(1, min(most_channels, self._most_vectors // self.block_length))
         self._chunk = max(1, self._most_blocks // self.visits)
         self.chunks = -(-self.clusters // self._chunk)
@@ -65,14 +68,16 @@ class Trials:
 
     def run(self, chunk: int, advance: Callable[[int], None]) -> Tensor:
         """Per cluster, the errors and the mean rate and MUI: ``[transmitter, snr, 4, cluster]``."""
-        generator = stream(self.seed, 1, chunk)
+        generator = stream(self.seed, 1, chunk, device=self._drawn_on)
         numbers = torch.arange(chunk * self._chunk, min((chunk + 1) * self._chunk, self.clusters))
         if self.source.stored is None:
-            H = self.source.draw(len(numbers), generator)
+            # The caller's function is always given a generator of the CPU.
+            apart = self.source.name == "custom" and self._drawn_on.type != "cpu"
+            H = self.source.draw(len(numbers), stream(self.seed, 2, chunk) if apart else generator)
         else:
             numbers = self._order[numbers % len(self._order)]
             H = self.source.stored[numbers]
-        H = H if self.power == 1 else H * self.power**0.5
+        H = H.to(self.device) if self.power == 1 else H.to(self.device) * self.power**0.5
         if chunk == 0:
             self._warn_if_inaudible(H)
 
@@ -83,7 +88,7 @@ class Trials:
             fading = self._fading(blocks, numbers.repeat_interleave(visits), generator)
             found += self._send(fading, generator, advance).unflatten(-1, (-1, visits)).sum(-1)
         found[:, :, RATE:] /= self.visits
-        return found.cpu()
+        return found
 
     def _zeros(self, *shape: int) -> Tensor:
         shape = (len(self.transmitters), len(self.noises), *shape)
@@ -99,7 +104,7 @@ class Trials:
             )
 
     def _fading(self, H: Tensor, numbers: Tensor, generator: torch.Generator) -> Fading:
-        H = estimate = H.unsqueeze(1).to(self.device)
+        H = estimate = H.unsqueeze(1)
         if self.estimation_error:
             error = complex_normal(H.shape, generator, H.dtype).to(self.device)
             if self.source.name == "custom":  # the models have unit power; these may have any
@@ -141,7 +146,7 @@ class Trials:
             s = points[labels]
             for t, transmit in enumerate(self.transmitters):
                 for x, y, gain, snrs in transmit(s, fading):
-                    self.emissions[t, list(snrs)] += self._emission(x)
+                    self.emissions[t, snrs[0] : snrs[-1] + 1] += self._emission(x)
                     miss = y - s
                     power = (miss.real.square() + miss.imag.square()).sum(1, keepdim=True).double()
                     power = power / self.block_length + interference.get((t, snrs[0]), 0)

@@ -70,13 +70,19 @@ def _instruction_set(available: list[str]) -> str:
     return wanted
 
 
-def device_obstacle(device_type: str) -> str | None:
-    """Why this build has no kernels for a type of device other than the CPU, if it has none."""
+def device_obstacle(device_type: str, index: int = 0) -> str | None:
+    """Why the kernels cannot run on a device other than the CPU, if they cannot."""
     if device_type != "cuda":
         return f"cepfast has no kernels for {device_type} tensors"
     if load().cuda_architectures:
-        return None
+        return _probed(index) or None
+    cause = load().why_no_cuda.decode(errors="replace")
     return (
-        "cepfast was built without CUDA. Put nvcc on PATH and rebuild with "
+        f"cepfast was built without CUDA: {cause} Rebuild it with "
         "`CEPFAST_CUDA=ON pip install --force-reinstall --no-deps .` in its checkout"
     )
+
+
+@functools.cache
+def _probed(index: int) -> str:
+    return load().cuda_obstacle(index)

@@ -14,10 +14,12 @@ def info() -> dict[str, Any]:
     Returns:
         ``version`` and ``torch_version``; ``instruction_set`` (in use), ``instruction_sets``
         (usable here), ``threads`` and ``openmp``; ``cuda_compiled``, ``cuda_architectures``,
-        ``cuda_usable``, and ``cuda_unusable_reason``, which is ``None`` if it is usable.
+        ``cuda_usable``, and ``cuda_unusable_reason``, which is ``None`` if it is usable. Those
+        two are for the current GPU.
     """
     native = extension.load()
-    reason = extension.device_obstacle("cuda") or native.cuda_obstacle() or None
+    index = torch.cuda.current_device() if torch.cuda.is_initialized() else 0
+    reason = extension.device_obstacle("cuda", index)
     if reason is None and not torch.cuda.is_available():
         reason = f"torch {torch.__version__} cannot use CUDA; install a CUDA build of torch"
     return {

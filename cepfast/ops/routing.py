@@ -23,12 +23,12 @@ def has_kernels(backend: str, array: Array) -> bool:
         type(array) is ndarray
         or array.is_cpu
         or array.is_meta
-        or _serves(array.device.type, backend == "native")
+        or _serves(array.device.type, array.device.index or 0, backend == "native")
     )
 
 
-def _serves(device_type: str, required: bool) -> bool:
-    obstacle = extension.device_obstacle(device_type)
+def _serves(device_type: str, index: int, required: bool) -> bool:
+    obstacle = extension.device_obstacle(device_type, index)
     if obstacle and required:
         raise RuntimeError(f'backend="native" cannot run: {obstacle}')
     if obstacle:

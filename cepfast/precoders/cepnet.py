@@ -76,8 +76,9 @@ class CEPNet(Precoder):
         with torch.random.fork_rng(devices=[]):  # loading leaves the caller's random numbers alone
             net = cls(len(record.w_alpha), record.normalize)
         dtype = torch.float64 if record.bits == 64 else torch.float32
-        net.w_alpha = torch.nn.Parameter(torch.tensor(record.w_alpha, dtype=dtype))
-        net.w_beta = torch.nn.Parameter(torch.tensor(record.w_beta, dtype=dtype))
+        device = "cpu" if net.w_alpha.is_meta else net.w_alpha.device  # which would lose them
+        net.w_alpha = torch.nn.Parameter(torch.tensor(record.w_alpha, dtype=dtype, device=device))
+        net.w_beta = torch.nn.Parameter(torch.tensor(record.w_beta, dtype=dtype, device=device))
         net.trained_for = record.trained_for
         return net
 

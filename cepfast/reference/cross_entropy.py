@@ -26,7 +26,7 @@ def cross_entropy(
     moment = FIRST_CONCENTRATION * antennas**0.5 * best
     for _ in range(iterations):
         spread = (-2 * moment.abs().clamp(1e-3, 1).log()).sqrt()
-        noise = torch.randn(samples, antennas, generator=generator).to(spread)
+        noise = torch.randn(samples, antennas, generator=generator, device="cpu").to(spread)
         angles = moment.angle() + spread * noise
         draws = torch.complex(angles.cos(), angles.sin())
         costs, order = cost(A, s, draws * antennas**-0.5).topk(elites, -2, largest=False)

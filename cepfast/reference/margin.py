@@ -86,7 +86,7 @@ def sweep(
             changes = [entries[n] * (turn - 1) for turn in (step, step.conjugate())]
             up, down = (regions.loss(r + a * change) for change in changes)
             moves = up.minimum(down) < (1 - 2**-16) * least
-            change = torch.where(moves, torch.where(up <= down, *changes), 0)
+            change = torch.where(moves, changes[0].where(up <= down, changes[1]), 0)
             r, entries[n] = r + a * change, entries[n] + change
             least = torch.where(moves, up.minimum(down), least)
     return torch.cat(entries, -1)

@@ -9,8 +9,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from cepfast.runs.devices import local_device
+
 # If gloo's own thread is left to free the last tensor while Python exits, the process aborts.
 _recent: deque[Any] = deque(maxlen=4)
+
+
+def reducing_device() -> torch.device:
+    """A group that was started with no back end has one only for the machine's accelerator."""
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config().split(",")]
+    return local_device("cpu" if "cpu" in kinds else kinds[0])
 
 
 class Processes:
@@ -29,7 +37,7 @@ class Processes:
         """The sum over the processes, on the CPU."""
         if self.count == 1:
             return own.cpu()
-        summed = own.to("cuda" if dist.get_backend() == "nccl" else "cpu", copy=True)
+        summed = own.to(reducing_device(), copy=True)
         _recent.append(dist.all_reduce(summed, async_op=True))
         _recent[-1].wait()
         return summed.cpu()

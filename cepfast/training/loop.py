@@ -26,6 +26,7 @@ from cepfast.link.sources import Source
 from cepfast.ops import routing
 from cepfast.precoders.cepnet import FIRST_STEPS, CEPNet
 from cepfast.precoders.mui import mui
+from cepfast.runs.devices import local_device, with_cpu_default
 from cepfast.runs.processes import Processes
 from cepfast.runs.progress import progress_bar
 from cepfast.training.checkpoint import Run, set_weights, weights_of
@@ -65,6 +66,7 @@ class Training(pickles.Result):
     history: dict[str, list[Any]]
 
 
+@with_cpu_default
 def train(
     channels: Any = "multipath",
     *,
@@ -126,6 +128,7 @@ def train(
     seed, modulation = whole_number("seed", seed, 0), constellation(modulation).name
     source, processes = Source(channels, users, antennas), Processes()
     gains = _gains(gain, noise_power, source, modulation)
+    device = local_device(device)
     routing.has_kernels("native", torch.empty(0, device=device))
     if checkpoint is not None:
         atomic.check_writable(checkpoint)
@@ -158,7 +161,7 @@ def train(
         )
 
     sizes = (schedule.training_size, schedule.validation_size)
-    data = datasets(source, sizes, modulation, gains, noise_power, seed, torch.device(device))
+    data = datasets(source, sizes, modulation, gains, noise_power, seed, device)
     shown = progress if processes.rank == 0 else False
     with (
         torch.no_grad(),

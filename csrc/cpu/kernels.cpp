@@ -16,9 +16,10 @@ struct Crew {
   typename Kind::template On<Team> solver;
   const size_t bytes;
 
-  Crew(const Job& job, char* scratch, bool used)
-      : arena(place(job, used ? scratch : nullptr)),
-        team(arena, job),
+  template <class... Options>
+  Crew(const Job& job, char* scratch, bool used, Options... options)
+      : arena(place(job, used ? scratch : nullptr, options...)),
+        team(arena, job, options...),
         solver(arena, job),
         bytes(used ? arena.vectors.used + arena.rows.used : 0) {}
 
@@ -32,11 +33,12 @@ struct Crew {
   }
 
  private:
-  static Arena place(const Job& job, char* scratch) {
+  template <class... Options>
+  static Arena place(const Job& job, char* scratch, Options... options) {
     Arena placed = Kind::template arena_for<Team>(job);
     if (scratch) {
       placed.vectors.base = scratch;
-      placed.rows.base = scratch + Crew(job, nullptr, false).arena.vectors.used;
+      placed.rows.base = scratch + Crew(job, nullptr, false, options...).arena.vectors.used;
     }
     return placed;
   }
@@ -52,26 +54,25 @@ class Worker {
       : job_(job),
         least_(least_for_lanes(job)),
         use_shared_(Kind::shares && !has(job, kGradChannel) && job.block >= least_ &&
-                    state_fits(job)),
+                    (state_fits(job) || (!Kind::tapes && !solo_channel_fits(job)))),
         use_lanes_(!has(job, kGradChannel) && !use_shared_ && job.problems >= least_ &&
                    channels_fit(job)),
         solo_(job, scratch, true),
-        shared_(job, scratch ? scratch + solo_.bytes : nullptr, use_shared_),
-        lanes_(job, scratch ? scratch + solo_.bytes : nullptr, use_lanes_) {}
+        lanes_(job, scratch ? scratch + solo_.bytes : nullptr, use_lanes_ || use_shared_,
+               use_shared_) {}
 
-  size_t bytes() const { return solo_.bytes + shared_.bytes + lanes_.bytes; }
+  size_t bytes() const { return solo_.bytes + lanes_.bytes; }
 
   Status work(int64_t* next_chunk, cpu::Watch& watch) {
-    solo_.team.watch = shared_.team.watch = lanes_.team.watch = &watch;
+    solo_.team.watch = lanes_.team.watch = &watch;
     for (int64_t i; (i = __atomic_fetch_add(next_chunk, 1, __ATOMIC_RELAXED)) < job_.chunks;) {
       const Chunk chunk = chunk_at(job_, i);
       for (int64_t problem = chunk.begin; problem < chunk.end; problem += solve(chunk, problem)) {
         if (!solo_.team.proceeds(job_.users)) return {};
       }
     }
-    const Status &a = solo_.team.status, &b = shared_.team.status, &c = lanes_.team.status;
-    return {a.invalid + b.invalid + c.invalid, a.out_of_reach + b.out_of_reach + c.out_of_reach,
-            a.diverged + b.diverged + c.diverged};
+    const Status &a = solo_.team.status, &b = lanes_.team.status;
+    return {a.invalid + b.invalid, a.out_of_reach + b.out_of_reach, a.diverged + b.diverged};
   }
 
  private:
@@ -88,10 +89,20 @@ class Worker {
     return Kind::tapes ? bytes * (job.iterations + job.polish) <= 2 << 20 : bytes <= 256 << 10;
   }
 
-  // Products need a channel per lane to stay in L1. A sweep is slow enough for L2 to feed it.
+  // Whether a solo team's two copies of the channel leave room in L2.
+  static bool solo_channel_fits(const Job& job) {
+    return size_t{4} * job.users * job.antennas * sizeof(ScalarOf<V>) <= 128 << 10;
+  }
+
+  // A channel per lane is fed from L2. That beats a solo team that waits for its sums, as on small
+  // channels and in sweeps, or that leaves half of its lanes empty.
   static bool channels_fit(const Job& job) {
-    const size_t bytes = size_t{2} * job.users * job.antennas * sizeof(V);
-    return bytes <= (Kind::by_columns ? 2 << 20 : 24 << 10) && state_fits(job);
+    const int entries = job.users * job.antennas;
+    const size_t bytes = size_t{2} * entries * sizeof(V);
+    const bool gains = Kind::by_columns     ? bytes <= 2 << 20
+                       : 2 * job.users <= W ? bytes <= 256 << 10
+                                            : entries <= 600;
+    return gains && state_fits(job);
   }
 
   // Solves some problems from `problem` on, and returns how many.
@@ -114,10 +125,10 @@ class Worker {
     count = lesser(count, (channel + 1) * job_.block - problem);
     if constexpr (Kind::shares) {
       if (use_shared_ && count >= least_) {
-        if (channel != adopted_) shared_.team.adopt(solo_.team);
+        if (channel != adopted_) lanes_.team.adopt(solo_.team);
         adopted_ = channel;
-        shared_.take(chunk, problem, count);
-        shared_.solve();
+        lanes_.take(chunk, problem, count);
+        lanes_.solve();
         return count;
       }
     }
@@ -130,8 +141,7 @@ class Worker {
   const int least_;
   const bool use_shared_, use_lanes_;
   Crew<Kind, SoloTeam<V, Stored>> solo_;
-  Crew<Kind, LaneTeam<V, Stored, true>> shared_;
-  Crew<Kind, LaneTeam<V, Stored, false>> lanes_;
+  Crew<Kind, LaneTeam<V, Stored>> lanes_;
   int64_t loaded_ = -1, adopted_ = -1;
 };
 

@@ -1,5 +1,5 @@
 // A team for one problem in each lane, which has no padding and never waits for a sum across
-// lanes. With `shared`, the problems have one channel, held as scalars. Sums are taken in
+// lanes. If `shared`, the problems have one channel, held as scalars. Sums are taken in
 // SoloTeam's order, so a problem's result has the same bits whichever team solves it.
 #pragma once
 
@@ -7,11 +7,10 @@
 
 namespace cepfast::CEPFAST_TARGET {
 
-template <class V, class Stored, bool shared>
+template <class V, class Stored>
 class LaneTeam : public TeamBase<V> {
   using T = ScalarOf<V>;
   using C = Complex<V>;
-  using Entry = Complex<std::conditional_t<shared, T, V>>;
   using Base = TeamBase<V>;
   static constexpr int W = kLanes<V>;
 
@@ -19,35 +18,40 @@ class LaneTeam : public TeamBase<V> {
   using Base::job;
   static constexpr bool differentiates_channel = false;
 
-  SpanRows<Entry, kUsers> square;
+  SpanRows<C, kUsers> square;  // of channels that are not shared
 
   static Arena arena_for(const Job& job) { return {{job.users, job.antennas}}; }
 
-  LaneTeam(Arena& arena, const Job& call)
+  LaneTeam(Arena& arena, const Job& call, bool shared)
       : Base(arena, call),
-        square(arena, arena.square_columns),
+        square(arena, shared ? 0 : arena.square_columns),
         square_columns_(arena.square_columns),
         stride_(W * vectors_for<V>(call.antennas) + 1),  // odd, to spread a column over cache sets
-        rows_(arena.rows.take<Entry>(call.users * stride_)) {}
+        rows_(arena.rows.take<C>(shared ? 0 : call.users * stride_)) {
+    if (!shared) return;
+    shared_rows_ = arena.rows.take<Complex<T>>(call.users * stride_);
+    shared_square_ = arena.rows.take<Complex<T>>(square_columns_ * call.users);
+  }
 
   // Takes over a channel that `solo` has loaded and prepared.
-  void adopt(const SoloTeam<V, Stored>& solo) {
+  CEPFAST_OUTLINE void adopt(const SoloTeam<V, Stored>& solo) {
     this->energy = solo.energy;
     this->sigma = solo.sigma;
     this->inverse_size = solo.inverse_size;
     const int users = job.users;
     for (int n = 0; n < job.antennas; ++n) {
       for (int u = 0; u < users; ++u) {
-        rows_[u * stride_ + n] = solo.scalar(solo.column(n), u);
+        shared_rows_[u * stride_ + n] = solo.scalar(solo.column(n), u);
       }
     }
     for (int k = 0; k < square_columns_; ++k) {
-      for (int u = 0; u < users; ++u) square[k][u] = solo.scalar(solo.square[k], u);
+      for (int u = 0; u < users; ++u)
+        shared_square_[k * users + u] = solo.scalar(solo.square[k], u);
     }
   }
 
   // Loads the channel of each current problem into its lane.
-  void load_channels() {
+  CEPFAST_OUTLINE void load_channels() {
     this->energy = this->sigma = splat<V>(1);
     for (int lane = 0; lane < this->problems; ++lane) {
       Channel<T, Stored> channel(job, this->problem + lane);
@@ -81,8 +85,8 @@ class LaneTeam : public TeamBase<V> {
   CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r,
                                const Span<C, kUsers>* s = nullptr) {
     this->prefetcher_.advance();
-    product_along_problems<false, false>(rows_, stride_, x.data, job.antennas, job.users, r.data,
-                                         s ? s->data : nullptr);
+    product<false, false>(rows_, shared_rows_, stride_, x.data, job.antennas, job.users, r.data,
+                          s ? s->data : nullptr);
   }
 
   __attribute__((noinline)) void gram() const {
@@ -106,28 +110,30 @@ class LaneTeam : public TeamBase<V> {
   }
 
   CEPFAST_INLINE void adjoint(Span<C, kUsers> r, Span<C, kAntennas> y) const {
-    product_along_problems<true, true>(rows_, stride_, r.data, job.users, job.antennas, y.data);
+    product<true, true>(rows_, shared_rows_, stride_, r.data, job.users, job.antennas, y.data);
   }
 
   CEPFAST_INLINE void multiply_square(Span<C, kUsers> in, Span<C, kUsers> out) const {
-    product_along_problems<false, true>(square.data, square.stride, in.data, job.users, job.users,
-                                        out.data);
+    product<false, true>(square.data, shared_square_, square.stride, in.data, job.users, job.users,
+                         out.data);
   }
 
-  CEPFAST_INLINE V spare(int u) const { return spread<V>(square[job.users][u]).re; }
+  CEPFAST_INLINE V spare(int u) const {
+    return entry(square.data, shared_square_, job.users * job.users + u).re;
+  }
 
   CEPFAST_INLINE void conj_row(int u, Span<C, kAntennas> y) const {
-    const Entry* row = rows_ + u * stride_;
-    this->for_antennas([&](int n) { y[n] = conj(spread<V>(row[n])); });
+    this->for_antennas([&](int n) { y[n] = conj(entry(rows_, shared_rows_, u * stride_ + n)); });
   }
 
   struct Column {
-    const Entry* data;
-    int64_t stride;
-    CEPFAST_INLINE C operator[](int u) const { return spread<V>(data[u * stride]); }
+    const C* own;
+    const Complex<T>* shared;
+    int64_t first, stride;
+    CEPFAST_INLINE C operator[](int u) const { return entry(own, shared, first + u * stride); }
   };
 
-  CEPFAST_INLINE Column column(int n) const { return {rows_ + n, stride_}; }
+  CEPFAST_INLINE Column column(int n) const { return {rows_, shared_rows_, n, stride_}; }
 
   template <class F>
   CEPFAST_INLINE V by_antenna(int i, F f) const {
@@ -152,7 +158,7 @@ class LaneTeam : public TeamBase<V> {
   }
 
   template <Axis axis>
-  void load(Operand operand, Span<C, axis> vector) const {
+  CEPFAST_OUTLINE void load(Operand operand, Span<C, axis> vector) const {
     const int count = this->count(axis);
     const T* data[W];
     locate_lanes(operand, data);
@@ -167,7 +173,7 @@ class LaneTeam : public TeamBase<V> {
   }
 
   template <Axis axis>
-  void store(Operand operand, Span<C, axis> vector) const {
+  CEPFAST_OUTLINE void store(Operand operand, Span<C, axis> vector) const {
     const int count = this->count(axis);
     T* data[W];
     locate_lanes(operand, data);
@@ -180,7 +186,7 @@ class LaneTeam : public TeamBase<V> {
     }
   }
 
-  void store(Operand operand, Span<V, kUsers> vector) const {
+  CEPFAST_OUTLINE void store(Operand operand, Span<V, kUsers> vector) const {
     for (int lane = 0; lane < this->problems; ++lane) {
       Stored* data = locate<Stored>(job, operand, this->problem + lane);
       for (int u = 0; u < stored_users(job, operand); ++u)
@@ -188,7 +194,7 @@ class LaneTeam : public TeamBase<V> {
     }
   }
 
-  V load_number(Operand operand) const {
+  CEPFAST_OUTLINE V load_number(Operand operand) const {
     V numbers = splat<V>(1);
     for (int lane = 0; lane < this->problems; ++lane) {
       numbers[lane] = *locate<double>(job, operand, this->problem + lane);
@@ -197,6 +203,16 @@ class LaneTeam : public TeamBase<V> {
   }
 
  private:
+  static CEPFAST_INLINE C entry(const C* own, const Complex<T>* shared, int64_t i) {
+    return shared ? spread<V>(shared[i]) : own[i];
+  }
+
+  template <bool conjugate, bool by_input, class... Rest>
+  static CEPFAST_INLINE void product(const C* own, const Complex<T>* shared, Rest... rest) {
+    shared ? product_along_problems<conjugate, by_input, V>(shared, rest...)
+           : product_along_problems<conjugate, by_input, V>(own, rest...);
+  }
+
   template <class Pointer>
   CEPFAST_INLINE void locate_lanes(Operand operand, Pointer (&data)[W]) const {
     for (int lane = 0; lane < W; ++lane) {
@@ -229,7 +245,8 @@ class LaneTeam : public TeamBase<V> {
 
   const int square_columns_;
   const int64_t stride_;
-  Entry* const rows_;
+  C* const rows_;
+  Complex<T>*shared_rows_ = nullptr, *shared_square_ = nullptr;
 };
 
 }  // namespace cepfast::CEPFAST_TARGET

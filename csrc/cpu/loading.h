@@ -7,18 +7,28 @@
 
 namespace cepfast::CEPFAST_TARGET {
 
+template <class V, class Stored>
+CEPFAST_OUTLINE void gather(const Stored* data, int64_t step, int count, Complex<V>& value) {
+  V re{}, im{};
+  for (int i = 0; i < lesser(count, kLanes<V>); ++i, data += 2 * step) {
+    const auto here = lane_numbers<V>() == splat<V>(i);
+    re = here ? splat<V>(data[0]) : re;
+    im = here ? splat<V>(data[1]) : im;
+  }
+  value = {re, im};
+}
+
 // Entries first, first + 1, ... of `count` complex numbers `step` apart, and zeros past the end.
 template <class V, class Stored>
 CEPFAST_INLINE Complex<V> read_vector(const Stored* data, int64_t step, int first, int count) {
   if (step == 1 && first + kLanes<V> <= count) return load_pairs<V>(data + 2 * first);
-  Complex<V> value{V{}, V{}};
-  CEPFAST_UNROLL
-  for (int i = 0; i < kLanes<V>; ++i) {
-    if (first + i >= count) break;
-    value.re = lane_numbers<V>() == splat<V>(i) ? splat<V>(data[2 * (first + i) * step]) : value.re;
-    value.im =
-        lane_numbers<V>() == splat<V>(i) ? splat<V>(data[2 * (first + i) * step + 1]) : value.im;
+#ifdef CEPFAST_MASKED_LOADS
+  if constexpr (std::is_same_v<Stored, ScalarOf<V>>) {
+    if (step == 1) return load_some_pairs<V>(data + 2 * first, count - first);
   }
+#endif
+  Complex<V> value;
+  gather(data + 2 * first * step, step, count - first, value);
   return value;
 }
 
@@ -65,8 +75,8 @@ __attribute__((noinline)) ScalarOf<V> load_channel(const Job& job,
 
 // Transposes a square of complex vectors: the first `count` of `from`, and zeros after them.
 template <class V>
-CEPFAST_INLINE void transpose_square(const Complex<V>* from, int64_t from_stride, int count,
-                                     Complex<V>* to, int64_t to_stride) {
+CEPFAST_OUTLINE void transpose_square(const Complex<V>* from, int64_t from_stride, int count,
+                                      Complex<V>* to, int64_t to_stride) {
   const auto part = [&](V Complex<V>::* member) __attribute__((always_inline)) {
     V square[kLanes<V>];
     CEPFAST_UNROLL

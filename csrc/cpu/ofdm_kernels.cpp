@@ -53,8 +53,9 @@ struct AlongBand : Thread<V> {
   static CEPFAST_INLINE void totals(V (&sums)[8], T* to) {
     CEPFAST_UNROLL
     for (int packed = 1; packed < kLanes<V>; packed *= 2) {
+      const int left = packed < 8 ? 4 / packed : 1;
       CEPFAST_UNROLL
-      for (int i = 0; i < (packed < 8 ? 4 / packed : 1); ++i) {
+      for (int i = 0; i < left; ++i) {
         const V a = sums[2 * i], b = packed < 8 ? sums[2 * i + 1] : a;
         sums[i] = shuffle<Unzip<kLanes<V>, 0>>(a, b) + shuffle<Unzip<kLanes<V>, 1>>(a, b);
       }

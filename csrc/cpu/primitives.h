@@ -97,6 +97,11 @@ CEPFAST_INLINE bool any(Mask mask) {
   return set != 0;
 }
 
+CEPFAST_INLINE void sine_and_cosine(double half_turns, double& sine, double& cosine) {
+  sine = __builtin_sin(3.141592653589793 * half_turns);
+  cosine = __builtin_cos(3.141592653589793 * half_turns);
+}
+
 constexpr uint64_t kDoubleExponent = 0x7ff0000000000000;
 constexpr double kLogOfTwo = 0.6931471805599453;
 

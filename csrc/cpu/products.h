@@ -16,6 +16,12 @@ constexpr int kWidestPanel = 6;
 constexpr int kWidestPanel = 4;
 #endif
 
+#if defined(__AVX512F__) || defined(__aarch64__)
+constexpr int kRegisters = 32;
+#else
+constexpr int kRegisters = 0;  // too few to hold two chains of a useful panel
+#endif
+
 template <class V>
 CEPFAST_INLINE int vectors_for(int count) {
   return (count + kLanes<V> - 1) / kLanes<V>;
@@ -121,6 +127,42 @@ __attribute__((noinline)) void product_along_outputs(const Complex<V>* matrix, i
   });
 }
 
+// A panel of a product with lanes along the problems. It keeps `chains` of the splits in registers
+// at once, from chain `first` on, and adds them to what the earlier ones left in `out`.
+template <bool conjugate, int width, int chains, class V, class Entry>
+CEPFAST_INLINE void problem_panel(const Complex<Entry>* entries, int64_t input_step,
+                                  int64_t output_step, const Complex<V>* in, int inputs, int first,
+                                  int splits, const Complex<V>* less, Complex<V>* out) {
+  Complex<V> sums[chains][width];
+  CEPFAST_UNROLL
+  for (int i = 0; i < chains * width; ++i) sums[i / width][i % width] = {V{}, V{}};
+  if (less && !first) {
+    CEPFAST_UNROLL
+    for (int b = 0; b < width; ++b) sums[0][b] = {-less[b].re, -less[b].im};
+  }
+  const auto add_input = [&](int i, int chain) __attribute__((always_inline)) {
+    const Complex<V> x{in_register(in[i + chain].re), in_register(in[i + chain].im)};
+    CEPFAST_UNROLL
+    for (int b = 0; b < width; ++b) {
+      accumulate<conjugate>(sums[chain][b],
+                            spread<V>(entries[chain * input_step + b * output_step]), x);
+    }
+  };
+  int i = first;
+  for (entries += first * input_step; i + chains <= inputs;
+       i += splits, entries += splits * input_step) {
+    CEPFAST_UNROLL
+    for (int c = 0; c < chains; ++c) add_input(i, c);
+  }
+  if (chains > 1 && i < inputs) add_input(i, 0);
+  CEPFAST_UNROLL
+  for (int b = 0; b < width; ++b) {
+    Complex<V> total = first ? out[b] + sums[0][b] : sums[0][b];
+    if constexpr (chains > 1) total = total + sums[1][b];
+    out[b] = total;
+  }
+}
+
 // Lanes run along the problems. An entry of `matrix` is a vector, or a scalar that all share.
 // The entries of one input are adjacent if `by_input`, and otherwise those of one output are.
 template <bool conjugate, bool by_input, class V, class Entry>
@@ -132,24 +174,20 @@ __attribute__((noinline)) void product_along_problems(const Complex<Entry>* matr
   const int64_t input_step = by_input ? stride : 1, output_step = by_input ? 1 : stride;
   for_panels(outputs, [&](int first, auto panel) __attribute__((always_inline)) {
     constexpr int width = decltype(panel)::value;
-    for (int chain = 0; chain < splits; ++chain) {
-      Complex<V> sums[width];
-      CEPFAST_UNROLL
-      for (int b = 0; b < width; ++b) sums[b] = {V{}, V{}};
-      if (!conjugate && less && !chain) {
-        CEPFAST_UNROLL
-        for (int b = 0; b < width; ++b) sums[b] = {-less[first + b].re, -less[first + b].im};
-      }
-      const Complex<Entry>* entries = matrix + first * output_step + chain * input_step;
-      for (int i = chain; i < inputs; i += splits, entries += splits * input_step) {
-        const Complex<V> x{in_register(in[i].re), in_register(in[i].im)};
-        CEPFAST_UNROLL
-        for (int b = 0; b < width; ++b) {
-          accumulate<conjugate>(sums[b], spread<V>(entries[b * output_step]), x);
+    const Complex<Entry>* entries = matrix + first * output_step;
+    const Complex<V>* start = !conjugate && less ? less + first : nullptr;
+    if constexpr (kRegisters >= 4 * width + 4) {
+      if (splits > 1) {
+        for (int chain = 0; chain < splits; chain += 2) {
+          problem_panel<conjugate, width, 2>(entries, input_step, output_step, in, inputs, chain,
+                                             splits, start, out + first);
         }
+        return;
       }
-      CEPFAST_UNROLL
-      for (int b = 0; b < width; ++b) out[first + b] = chain ? out[first + b] + sums[b] : sums[b];
+    }
+    for (int chain = 0; chain < splits; ++chain) {
+      problem_panel<conjugate, width, 1>(entries, input_step, output_step, in, inputs, chain,
+                                         splits, start, out + first);
     }
   });
 }

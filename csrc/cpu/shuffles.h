@@ -120,7 +120,19 @@ CEPFAST_INLINE Complex<V> load_pairs(const ScalarOf<V>* pairs) {
   return {shuffle<Unzip<group, 0>>(a, b), shuffle<Unzip<group, 1>>(a, b)};
 }
 
-// The same from floats into doubles.
+#if CEPFAST_VECTOR_BYTES == 64 && defined(__AVX512F__)
+#define CEPFAST_MASKED_LOADS
+// The first `count`, which are fewer than a vector, and then zeros.
+template <class V>
+CEPFAST_INLINE Complex<V> load_some_pairs(const ScalarOf<V>* pairs, int count) {
+  const uint32_t words = (uint32_t{1} << count * sizeof(pairs[0]) / 2) - 1;
+  const V a = V(_mm512_maskz_loadu_ps(static_cast<__mmask16>(words), pairs));
+  const V b = V(_mm512_maskz_loadu_ps(static_cast<__mmask16>(words >> 16), pairs + kLanes<V>));
+  return {shuffle<Unzip<kLanes<V>, 0>>(a, b), shuffle<Unzip<kLanes<V>, 1>>(a, b)};
+}
+#endif
+
+// A whole vector, from floats into doubles.
 template <class V, class = std::enable_if_t<std::is_same_v<V, Doubles>>>
 CEPFAST_INLINE Complex<V> load_pairs(const float* pairs) {
   typedef float Half __attribute__((vector_size(sizeof(Doubles) / 2)));

@@ -25,13 +25,13 @@ class SoloTeam : public TeamBase<V> {
 
   SoloTeam(Arena& arena, const Job& call)
       : Base(arena, call),
-        square(arena, W * vectors_for<V>(arena.square_columns), padded(arena.length[kUsers])),
+        square(arena.rows, W * vectors_for<V>(arena.square_columns), padded(arena.length[kUsers])),
         row_stride_(padded(arena.length[kAntennas])),
         column_stride_(padded(arena.length[kUsers])),
         rows_(arena.rows.take<C>(call.users * row_stride_)),
         columns_(arena.rows.take<C>(W * arena.length[kAntennas] * column_stride_)) {}
 
-  void load_channel_of(int64_t problem) {
+  CEPFAST_OUTLINE void load_channel_of(int64_t problem) {
     channel_ = Channel<T, Stored>(job, problem);
     this->energy = splat<V>(load_channel(job, channel_, rows_, row_stride_, 1));
     this->sigma = splat<V>(channel_.sigma);
@@ -169,7 +169,7 @@ class SoloTeam : public TeamBase<V> {
   }
 
   template <Axis axis>
-  void load(Operand operand, Span<C, axis> vector) const {
+  CEPFAST_OUTLINE void load(Operand operand, Span<C, axis> vector) const {
     const T* data = locate<T>(job, operand, this->problem);
     for (int i = 0; i < this->length_[axis]; ++i) {
       vector[i] = read_vector<V>(data, job.arrays[operand].column, i * W, this->count(axis));
@@ -177,14 +177,14 @@ class SoloTeam : public TeamBase<V> {
   }
 
   template <Axis axis>
-  void store(Operand operand, Span<C, axis> vector) const {
+  CEPFAST_OUTLINE void store(Operand operand, Span<C, axis> vector) const {
     T* data = locate<T>(job, operand, this->problem);
     for (int i = 0; i < this->length_[axis]; ++i) {
       write_vector(data, i * W, this->count(axis), vector[i]);
     }
   }
 
-  void store(Operand operand, Span<V, kUsers> vector) const {
+  CEPFAST_OUTLINE void store(Operand operand, Span<V, kUsers> vector) const {
     Stored* data = locate<Stored>(job, operand, this->problem);
     const T* values = reinterpret_cast<const T*>(vector.data);
     for (int u = 0; u < stored_users(job, operand); ++u) data[u] = static_cast<Stored>(values[u]);
@@ -202,7 +202,7 @@ class SoloTeam : public TeamBase<V> {
   }
 
   // Adds row u of the gradient of A to the gradient of H.
-  void store_channel_row(int u, Span<C, kAntennas> row) const {
+  CEPFAST_OUTLINE void store_channel_row(int u, Span<C, kAntennas> row) const {
     const ChannelGradient<T> gradient(job, this->chunk, this->problem);
     T* data = gradient.data + 2 * u * job.arrays[kGradChannel].row;
     const V factor = splat<V>(channel_.factor(job, u));

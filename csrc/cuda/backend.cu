@@ -5,6 +5,11 @@
 namespace cepfast::cuda {
 namespace {
 
+constexpr char kPrefix[] = "cepfast on CUDA: ";
+
+// It is built for the same GPUs as the other kernels, and loads in no time.
+__global__ void probe() {}
+
 std::string version(int number) {
   return std::to_string(number / 1000) + "." + std::to_string(number % 1000 / 10);
 }
@@ -21,6 +26,7 @@ std::string explain(cudaError_t error) {
              "; update the driver, or rebuild cepfast with an older nvcc";
     case cudaErrorNoDevice:
       return "no CUDA device is visible; check CUDA_VISIBLE_DEVICES";
+    case cudaErrorInvalidDeviceFunction:
     case cudaErrorNoKernelImageForDevice:
       return "cepfast has no code for this GPU; rebuild it with `CUDAARCHS=native pip install .`";
     default:
@@ -53,7 +59,7 @@ int attribute(cudaDeviceAttr which, int device) {
 }  // namespace
 
 void check(cudaError_t error) {
-  if (error != cudaSuccess) throw std::runtime_error("cepfast on CUDA: " + explain(error));
+  if (error != cudaSuccess) throw std::runtime_error(kPrefix + explain(error));
 }
 
 void run(const Job& job, const Launch& launch) {
@@ -65,10 +71,16 @@ void run(const Job& job, const Launch& launch) {
   job.wide ? launch_in<double>(job, device, launch) : launch_in<float>(job, device, launch);
 }
 
-std::string obstacle() {
+std::string obstacle(int device) try {
   int devices = 0;
-  const cudaError_t error = cudaGetDeviceCount(&devices);
-  return error == cudaSuccess ? "" : explain(error);
+  check(cudaGetDeviceCount(&devices));
+  const DeviceGuard guard(device);
+  cudaFuncAttributes attributes;
+  check(cudaFuncGetAttributes(&attributes, probe));
+  return "";
+} catch (const std::runtime_error& error) {
+  cudaGetLastError();  // which clears it
+  return error.what() + sizeof kPrefix - 1;
 }
 
 }  // namespace cepfast::cuda

@@ -14,10 +14,10 @@ struct Launch {
   std::function<void*(size_t)> allocate;  // device memory that outlives the launch on its stream
 };
 
-// Queues one kernel and returns without waiting for it.
+// Queues the job's kernels and returns without waiting for them.
 void run(const Job& job, const Launch& launch);
 
-// Why no kernel can run, with the remedy; empty if they can.
-std::string obstacle();
+// Why no kernel can run on a device, with the remedy; empty if they can.
+std::string obstacle(int device);
 
 }  // namespace cepfast::cuda

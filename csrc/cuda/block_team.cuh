@@ -1,23 +1,32 @@
-// A team of one thread block, for any size. A `resident` team holds A in shared memory; the other
-// kind reads H from global memory in every product.
+// Teams that keep their vectors in memory, for any size.
 //
-// Thread t owns entries t, t + blockDim.x, ... of each vector, so loops over entries need no
-// barrier. Whatever touches the entries of other threads has a barrier on both sides.
+// Member t owns entries t, t + members, ... of each vector, so loops over entries need no barrier.
+// Whatever touches the entries of other members has a barrier on both sides.
 #pragma once
 
 #include "cuda/team_base.cuh"
 
 namespace cepfast::cuda {
 
-template <class T, class Stored, bool resident>
+enum class Form {
+  streaming,  // a block that reads H from global memory in every product, and has its vectors there
+  resident,   // a block with A and its vectors in shared memory
+  half_warp,  // the same for 16 threads, so that a sweep over 16 users leaves no lane idle
+};
+
+template <class T, class Stored, Form form>
 class BlockTeam : public TeamBase<T, Stored> {
   using Base = TeamBase<T, Stored>;
   using C = Complex<T>;
   static constexpr int kMostSums = 4;
+  static constexpr bool resident = form != Form::streaming, halved = form == Form::half_warp;
 
  public:
   using Base::job;
-  static constexpr int kMostThreads = 256, kLeastBlocks = 2, kLeastTapedBlocks = 2;
+  static constexpr int kTeamsPerBlock = halved ? 2 : 1, kHalf = kWarp / 2;
+  static constexpr int kMostThreads = halved ? kWarp : 256;
+  static constexpr int kLeastBlocks = halved ? 8 : 2, kLeastTapedBlocks = 1;
+  static constexpr bool vectors_on_chip = resident;
 
   template <class Value, Axis axis>
   using Vector = Span<Value, axis>;
@@ -37,9 +46,9 @@ class BlockTeam : public TeamBase<T, Stored> {
 
   CEPFAST_HOST_TOO BlockTeam(Arena& arena, Pool& on_chip, const Job& call)
       : Base(call),
-        square(arena, arena.square_columns),
+        square(arena.vectors, arena.square_columns, call.users),
         stride_(call.antennas | 1),  // odd, so that a column lies in different banks
-        warp_sums_(on_chip.take<double>(kMostSums * kMostThreads / kWarp)),
+        warp_sums_(on_chip.take<double>(halved ? 0 : kMostSums * kMostThreads / kWarp)),
         factors_(on_chip.take<T>(call.users)),
         a_(on_chip.take<C>(resident ? call.users * stride_ : 0)) {}
 
@@ -49,7 +58,7 @@ class BlockTeam : public TeamBase<T, Stored> {
     this->energy = channel.equilibrate(
         job, [&] { return read_rows(); },
         [&] {
-          double size[1] = {channel.size(job, threadIdx.x, blockDim.x)};
+          double size[1] = {channel.size(job, member(), members())};
           total(size);
           return size[0];
         });
@@ -83,12 +92,19 @@ class BlockTeam : public TeamBase<T, Stored> {
     sum(job.antennas, sums, f);
   }
 
-  // A warp takes a row, so that it reads adjacent entries.
+  // A warp takes a row, so that it reads adjacent entries. In half a warp, each member takes one.
   CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r,
                                const Span<C, kUsers>* s = nullptr) const {
+    if constexpr (halved) {
+      combine(r, job.antennas, [&](int n, int u, C sum) { return mul_add(at(u, n), x[n], sum); });
+      if (s) for_users([&](int u) { r[u] = r[u] - (*s)[u]; });
+      return;
+    }
     sync();
+    CEPFAST_NO_UNROLL
     for (int u = threadIdx.x / kWarp; u < job.users; u += blockDim.x / kWarp) {
       C partial{0, 0};
+      CEPFAST_UNROLL_TWICE
       for (int n = threadIdx.x % kWarp; n < job.antennas; n += kWarp) {
         partial = mul_add(at(u, n), x[n], partial);
       }
@@ -103,6 +119,7 @@ class BlockTeam : public TeamBase<T, Stored> {
     each(job.users * job.users, [&](int i) {
       const int k = i / job.users, u = i % job.users;
       C sum{0, 0};
+      CEPFAST_UNROLL_TWICE
       for (int n = 0; n < job.antennas; ++n) sum = mul_add(conj(at(k, n)), at(u, n), sum);
       square[k][u] = sum;
     });
@@ -160,10 +177,10 @@ class BlockTeam : public TeamBase<T, Stored> {
 
   template <class Value, Axis axis>
   CEPFAST_INLINE void set(Span<Value, axis> vector, int k, Value value) const {
-    if (threadIdx.x == k % blockDim.x) vector[k] = value;
+    if (member() == k % members()) vector[k] = value;
   }
 
-  CEPFAST_INLINE void sync() const { __syncthreads(); }
+  CEPFAST_INLINE void sync() const { halved ? __syncwarp(lanes()) : __syncthreads(); }
 
   template <Axis axis>
   CEPFAST_INLINE void load(Operand operand, Span<C, axis> vector) const {
@@ -190,10 +207,14 @@ class BlockTeam : public TeamBase<T, Stored> {
   }
 
  private:
+  static CEPFAST_INLINE int member() { return halved ? threadIdx.x % kHalf : threadIdx.x; }
+  static CEPFAST_INLINE int members() { return halved ? kHalf : blockDim.x; }
+  static CEPFAST_INLINE unsigned lanes() { return 0xffffu << (threadIdx.x & kHalf); }
+
   template <class F>
   static CEPFAST_INLINE void each(int length, F f) {
     CEPFAST_NO_UNROLL
-    for (int i = threadIdx.x; i < length; i += blockDim.x) f(i);
+    for (int i = member(); i < length; i += members()) f(i);
   }
 
   CEPFAST_INLINE C scaled(int u, int n) const {
@@ -210,6 +231,7 @@ class BlockTeam : public TeamBase<T, Stored> {
     sync();
     T squares[1];
     sum_antennas(squares, [&](int n, T* sum) {
+      CEPFAST_UNROLL_TWICE
       for (int u = 0; u < job.users; ++u) {
         const C a = scaled(u, n);
         if constexpr (resident) a_[u * stride_ + n] = a;
@@ -226,6 +248,7 @@ class BlockTeam : public TeamBase<T, Stored> {
     sync();
     each(this->count(axis), [&](int i) {
       C sum{0, 0};
+      CEPFAST_UNROLL_TWICE
       for (int term = 0; term < terms; ++term) sum = add(term, i, sum);
       out[i] = sum;
     });
@@ -242,7 +265,11 @@ class BlockTeam : public TeamBase<T, Stored> {
   template <class Value, int N>
   CEPFAST_INLINE void total(Value (&values)[N]) const {
     static_assert(N <= kMostSums);
-    block_sum(values, static_cast<Value*>(warp_sums_));
+    if constexpr (halved) {
+      for (int j = 0; j < N; ++j) values[j] = warp_sum(values[j], kHalf - 1, lanes());
+    } else {
+      block_sum(values, static_cast<Value*>(warp_sums_));
+    }
   }
 
   const int stride_;

@@ -1,4 +1,4 @@
-// The kernel, and the choice of its team, memory and grid. Blocks share nothing that is written.
+// The kernel, and the choice of its team, memory and grid. Teams share nothing that is written.
 #pragma once
 
 #include <algorithm>
@@ -12,10 +12,11 @@
 
 namespace cepfast::cuda {
 
-// Bytes that one block needs. `on_chip` must be in shared memory; the vectors and then the rows
-// follow it there while they fit, and otherwise go to the block's part of the workspace.
+// Bytes that one team needs. Where each part lies follows from the team's type alone, so that nvcc
+// knows the memory of every load. A tape is always in the workspace: in shared memory it would
+// leave room for only a few warps.
 struct Memory {
-  size_t on_chip, vectors, rows;
+  size_t on_chip, vectors;
   size_t shared, workspace;
 };
 
@@ -23,19 +24,20 @@ template <class Kind, class Team>
 __global__ void __launch_bounds__(Team::kMostThreads,
                                   Kind::tapes ? Team::kLeastTapedBlocks : Team::kLeastBlocks)
     solve(const __grid_constant__ Job job, const Memory memory, char* const workspace) {
-  const auto place = [&](size_t offset) {
-    return offset < memory.shared || !memory.workspace
-               ? shared_memory + offset
-               : workspace + blockIdx.x * memory.workspace + (offset - memory.shared);
-  };
-  Pool on_chip{shared_memory};
+  constexpr int teams = Team::kTeamsPerBlock;
+  const int place = teams > 1 ? threadIdx.x / (kWarp / teams) : 0, own = blockIdx.x * teams + place;
+  Pool on_chip{shared_memory + place * memory.shared};
   Arena arena = Kind::template arena_for<Team>(job);
-  arena.vectors.base = place(memory.on_chip);
-  arena.rows.base = place(memory.on_chip + memory.vectors);
+  arena.vectors.base = arena.rows.base = workspace + own * memory.workspace;
+  if constexpr (Team::vectors_on_chip) {
+    arena.vectors.base = on_chip.base + memory.on_chip;
+  } else {
+    arena.rows.base += memory.vectors;
+  }
   Team team(arena, on_chip, job);
   typename Kind::template On<Team> solver(arena, job);
 
-  for (int64_t index = blockIdx.x; index < job.chunks; index += gridDim.x) {
+  for (int64_t index = own; index < job.chunks; index += gridDim.x * teams) {
     team.chunk = chunk_at(job, index);
     for (team.problem = team.chunk.begin; team.problem < team.chunk.end; ++team.problem) {
       if (team.problem == team.chunk.begin || team.problem % job.block == 0) {
@@ -47,58 +49,63 @@ __global__ void __launch_bounds__(Team::kMostThreads,
   }
 }
 
+// Returns false if the team does not fit in shared memory.
 template <class Kind, class Team>
-Memory plan(const Job& job, const Device& device) {
+bool launch_on(Job job, const Device& device, const Launch& launch) {
+  constexpr int teams = Team::kTeamsPerBlock;
   Pool on_chip;
   Arena arena = Kind::template arena_for<Team>(job);
   [[maybe_unused]] const Team team(arena, on_chip, job);
   [[maybe_unused]] const typename Kind::template On<Team> solver(arena, job);
-  Memory memory{on_chip.used, arena.vectors.used, arena.rows.used, on_chip.used, 0};
-  const size_t total = memory.on_chip + memory.vectors + memory.rows;
-  if (total <= device.shared_limit) {
-    memory.shared = total;
-  } else if (memory.on_chip + memory.vectors <= device.shared_limit) {
-    memory.shared += memory.vectors;
+  Memory memory{on_chip.used, arena.vectors.used, on_chip.used, arena.rows.used};
+  (Team::vectors_on_chip ? memory.shared : memory.workspace) += memory.vectors;
+  if (teams * memory.shared > device.shared_limit) return false;
+
+  // A few chunks for every team that the device can run at once. Those with a workspace take their
+  // chunks in turn, so that it stays in cache.
+  const int threads = Team::threads_for(job, Kind::by_columns);
+  int64_t blocks = (cut_for_blocks(job, int64_t{device.processors} * 64) + teams - 1) / teams;
+  char* workspace = nullptr;
+  if (memory.workspace) {
+    const size_t at_once = size_t{16} * device.processors * kWarp / threads;
+    const size_t room = kMostWorkspace / (teams * memory.workspace);
+    blocks = std::clamp<int64_t>(std::min(at_once, room), 1, blocks);
+    workspace = static_cast<char*>(launch.allocate(blocks * teams * memory.workspace));
   }
-  memory.workspace = total - memory.shared;
-  return memory;
+  start(solve<Kind, Team>, {blocks, threads, teams * memory.shared}, device, launch, job, memory,
+        workspace);
+  return true;
 }
 
 template <class Kind, class Team>
-void launch_on(Job job, const Device& device, const Launch& launch) {
-  const Memory memory = plan<Kind, Team>(job, device);
-
-  // A few chunks for every block that the device can run at once.
-  int64_t blocks = cut_for_blocks(job, int64_t{device.processors} * 64);
-  char* workspace = nullptr;
-  if (memory.workspace) {
-    blocks = std::clamp<int64_t>(kMostWorkspace / memory.workspace, 1, blocks);
-    workspace = static_cast<char*>(launch.allocate(blocks * memory.workspace));
-  }
-
-  const Grid grid{blocks, Team::threads_for(job, Kind::by_columns), memory.shared};
-  start(solve<Kind, Team>, grid, device, launch, job, memory, workspace);
+bool launch_if_held(const Job& job, const Device& device, const Launch& launch) {
+  return Team::holds(job) && launch_on<Kind, Team>(job, device, launch);
 }
 
 template <class T>
 void launch_in(const Job& job, const Device& device, const Launch& launch) {
   const bool found = with_solver(job, [&](auto kind) {
     using Kind = decltype(kind);
-    using Warp = WarpTeam<T>;
     using Real = std::conditional_t<Kind::in_double, double, T>;
-    using Resident = BlockTeam<Real, T, true>;
     // Registers cannot be indexed by a column number that changes at run time, and are too few
     // for a channel that has been widened.
-    if constexpr (!Kind::by_columns && !Kind::in_double) {
-      if (job.users <= Warp::kMostUsers && job.antennas <= Warp::kMostAntennas) {
-        return launch_on<Kind, Warp>(job, device, launch);
+    if constexpr (Kind::by_columns) {
+      using Half = BlockTeam<T, T, Form::half_warp>;
+      if (job.users <= Half::kHalf && launch_on<Kind, Half>(job, device, launch)) return;
+    } else if constexpr (!Kind::in_double) {
+      if constexpr (sizeof(T) == 4) {
+        if (launch_if_held<Kind, WarpTeam<T, 4, 1>>(job, device, launch)) return;
+      }
+      if constexpr (sizeof(T) == 4 || !Kind::tapes) {  // or it would spill
+        if (launch_if_held<Kind, WarpTeam<T, 8, 2>>(job, device, launch)) return;
+      }
+      if constexpr (sizeof(T) == 4) {
+        if (launch_if_held<Kind, WarpTeam<T, 16, 1, 4>>(job, device, launch)) return;
       }
     }
-    const Memory memory = plan<Kind, Resident>(job, device);
-    if (memory.on_chip + memory.vectors <= device.shared_limit) {
-      return launch_on<Kind, Resident>(job, device, launch);
-    }
-    launch_on<Kind, BlockTeam<Real, T, false>>(job, device, launch);
+    if (launch_on<Kind, BlockTeam<Real, T, Form::resident>>(job, device, launch)) return;
+    if (launch_on<Kind, BlockTeam<Real, T, Form::streaming>>(job, device, launch)) return;
+    check(cudaErrorInvalidValue);
   });
   if (!found) throw_unknown_kernel(job);
 }

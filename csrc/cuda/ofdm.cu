@@ -111,7 +111,7 @@ struct AlongTime : Block<T> {
 };
 
 template <class T>
-__global__ void __launch_bounds__(kWarp)
+__global__ void __launch_bounds__(kWarp, 12)
     along_band(const __grid_constant__ Job job, const __grid_constant__ Plan plan,
                const __grid_constant__ Stage stage, char* const workspace) {
   AlongBand<T> team{{}, reinterpret_cast<T*>(shared_memory)};
@@ -126,7 +126,7 @@ constexpr size_t kSumBytes = kMostThreads / kWarp * sizeof(double);
 
 // A panel that is too long for shared memory lies after the workspace.
 template <class T, bool on_chip>
-__global__ void __launch_bounds__(kMostThreads)
+__global__ void __launch_bounds__(kMostThreads, 2)
     along_time(const __grid_constant__ Job job, const __grid_constant__ Plan plan,
                const __grid_constant__ Stage stage, char* const workspace) {
   char* const panel =

@@ -13,9 +13,11 @@
 #ifdef __CUDACC__
 #define CEPFAST_NO_UNROLL _Pragma("unroll 1")
 #define CEPFAST_UNROLL _Pragma("unroll")
+#define CEPFAST_UNROLL_TWICE _Pragma("unroll 2")  // nvcc's own choice doubles the time to build
 #else
 #define CEPFAST_NO_UNROLL
 #define CEPFAST_UNROLL
+#define CEPFAST_UNROLL_TWICE
 #endif
 
 namespace cepfast::cuda {
@@ -35,6 +37,9 @@ CEPFAST_INLINE double exponential(double a) { return exp(a); }
 template <class T>
 CEPFAST_INLINE T quick_inverse_root(T a) {
   return inverse_root(a);
+}
+CEPFAST_INLINE void sine_and_cosine(double half_turns, double& sine, double& cosine) {
+  sincospi(half_turns, &sine, &cosine);
 }
 CEPFAST_INLINE bool any(bool condition) { return condition; }
 

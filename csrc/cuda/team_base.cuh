@@ -1,4 +1,4 @@
-// What the two GPU teams have in common. A team is a thread block.
+// What the GPU teams have in common.
 #pragma once
 
 #include "solvers/batch.h"
@@ -12,10 +12,10 @@ CEPFAST_INLINE Complex<T> exchange(Complex<T> a, int lane_mask) {
 
 // The same bits in every lane, because each addition has the same two terms on both sides.
 template <class T>
-CEPFAST_INLINE T warp_sum(T a, int lane_masks = kWarp - 1) {
+CEPFAST_INLINE T warp_sum(T a, int lane_masks = kWarp - 1, unsigned lanes = kAllLanes) {
   CEPFAST_UNROLL
   for (int mask = kWarp / 2; mask > 0; mask /= 2) {
-    if (mask & lane_masks) a += __shfl_xor_sync(kAllLanes, a, mask);
+    if (mask & lane_masks) a += __shfl_xor_sync(lanes, a, mask);
   }
   return a;
 }

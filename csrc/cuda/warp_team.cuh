@@ -1,29 +1,35 @@
-// A team of one warp that holds a problem of up to 16 x 64 in registers.
+// Teams that hold A and their vectors in registers.
 //
-// Lane l owns antennas l and l + 32, and user (l / 16) * 8 + l % 8, as does lane l ^ 8. Of A it
-// holds 8 x 4 entries: the users of its half of the warp, by its own antennas and those of lane
-// l ^ 16. Its row i is the user of lane l ^ i, so every step of a sum or a broadcast sends the
-// same register from all lanes, and a product needs 20 shuffles or fewer and no selects.
+// A warp has 2 kRows users and 32 kOwned antennas. Lane l owns its antennas l, l + 32, ..., and
+// user (l / 16) kRows + l % kRows, which other lanes may own too. Of A it holds the users of its
+// half of the warp, by its own antennas and those of lane l ^ 16. Its row i is the user of lane
+// l ^ i, so every step of a sum or a broadcast sends the same register from all lanes.
+//
+// With several warps, each takes the next antennas, and has its own copy of all along the users.
 #pragma once
 
 #include "cuda/team_base.cuh"
 
 namespace cepfast::cuda {
 
-template <class T>
+template <class T, int kRows, int kOwned, int kMostWarps = 1>
 class WarpTeam : public TeamBase<T, T> {
   using Base = TeamBase<T, T>;
   using C = Complex<T>;
-  static constexpr int kRows = 8, kOwned = 2, kHalf = kWarp / 2;
+  static constexpr int kHalf = kWarp / 2, kMostSums = 4;
+  static constexpr int kCopies = kHalf - kRows;  // the bits in which lanes with one user differ
+  static constexpr bool several = kMostWarps > 1;
 
   CEPFAST_HOST_TOO static constexpr int slots(Axis axis) { return axis == kUsers ? 1 : kOwned; }
 
  public:
   using Base::job;
-  static constexpr int kMostUsers = 2 * kRows, kMostAntennas = kOwned * kWarp;
-  static constexpr int kMostThreads = kWarp;
-  static constexpr int kLeastBlocks = sizeof(T) == 4 ? 12 : 8;  // per SM: it bounds the registers
-  static constexpr int kLeastTapedBlocks = 8;  // shared memory holds no more tapes than that
+  static constexpr int kTeamsPerBlock = 1, kMostThreads = kMostWarps * kWarp;
+  static constexpr bool vectors_on_chip = true;
+
+  // Per SM. They bound the registers.
+  static constexpr int kLeastBlocks = (sizeof(T) == 8 ? 8 : kRows < 8 ? 20 : 12) / kMostWarps;
+  static constexpr int kLeastTapedBlocks = (kRows < 8 ? 12 : 8) / kMostWarps;
 
   template <class Value, Axis axis>
   struct Vector {
@@ -35,35 +41,53 @@ class WarpTeam : public TeamBase<T, T> {
   };
 
   // A vector in memory. Each lane touches its own entries alone.
-  template <class Value>
+  template <class Value, Axis axis>
   struct Row {
     Value* data;
-    CEPFAST_INLINE Value& operator[](int i) const { return data[i * kWarp + threadIdx.x]; }
+    CEPFAST_INLINE Value& operator[](int i) const { return data[owned(kAntennas, i, slots(axis))]; }
   };
 
   template <class Value, Axis axis>
   struct Rows {
-    static constexpr int64_t stride = slots(axis) * kWarp;
+    int stride;
     Value* data;
+    CEPFAST_HOST_TOO Rows(Pool& pool, int64_t count, int threads)
+        : stride(slots(axis) * threads), data(pool.take<Value>(count * stride)) {}
     CEPFAST_HOST_TOO Rows(Arena& arena, int64_t count)
-        : data(arena.rows.take<Value>(count * stride)) {}
-    CEPFAST_INLINE Row<Value> operator[](int64_t k) const { return {data + k * stride}; }
+        : Rows(arena.rows, count, arena.length[axis]) {}
+    CEPFAST_INLINE Row<Value, axis> operator[](int64_t k) const { return {data + k * stride}; }
   };
 
   Rows<C, kUsers> square;
 
-  CEPFAST_HOST_TOO static Arena arena_for(const Job&) { return {}; }
-  static int threads_for(const Job&, bool) { return kWarp; }
+  static bool holds(const Job& job) {
+    return job.users <= 2 * kRows && job.antennas <= kOwned * kMostThreads;
+  }
 
-  CEPFAST_HOST_TOO WarpTeam(Arena& arena, Pool&, const Job& call)
-      : Base(call), square(arena, arena.square_columns) {}
+  CEPFAST_HOST_TOO static int threads_for(const Job& job, bool = false) {
+    return several ? (job.antennas + kOwned * kWarp - 1) / (kOwned * kWarp) * kWarp : kWarp;
+  }
+
+  CEPFAST_HOST_TOO static Arena arena_for(const Job& job) {
+    return {{threads_for(job), threads_for(job)}};
+  }
+
+  CEPFAST_HOST_TOO WarpTeam(Arena& arena, Pool& on_chip, const Job& call)
+      : Base(call),
+        square(on_chip, arena.square_columns, threads_for(call)),
+        exchange_(on_chip.take<C>(several ? 2 * kMostThreads : 0)) {}
 
   CEPFAST_INLINE void load_channel() {
     Channel<T, T>& channel = this->channel_;
     channel = Channel<T, T>(job, this->problem);
     this->energy = channel.equilibrate(
         job, [&] { return read_rows(); },
-        [&] { return warp_sum(channel.size(job, lane(), kWarp)); });
+        [&] {
+          double size[1] = {channel.size(job, threadIdx.x, blockDim.x)};
+          sync();
+          block_sum(size, reinterpret_cast<double*>(exchange_));
+          return size[0];
+        });
     this->sigma = static_cast<T>(channel.sigma);
     // The rows were read in one order by all lanes, to coalesce. Move row i to i ^ lane.
     CEPFAST_UNROLL
@@ -88,8 +112,8 @@ class WarpTeam : public TeamBase<T, T> {
 
   template <class F>
   CEPFAST_INLINE void for_antennas(F f) const {
-    f(0);
-    f(1);
+    CEPFAST_UNROLL
+    for (int j = 0; j < kOwned; ++j) f(j);
   }
 
   template <int N, class F>
@@ -98,14 +122,28 @@ class WarpTeam : public TeamBase<T, T> {
   }
 
   template <int N, class F>
-  CEPFAST_INLINE void sum_antennas(T (&sums)[N], F f) const {
+  CEPFAST_INLINE void sum_antennas(T (&sums)[N], F f) {
     sum(sums, kOwned, kWarp - 1, f);
+    if constexpr (several) {
+      static_assert(N <= kMostSums);
+      T* const parts = reinterpret_cast<T*>(next_exchange());
+      CEPFAST_UNROLL
+      for (int j = 0; j < N; ++j) {
+        if (lane() == 0) parts[threadIdx.x / kWarp * N + j] = sums[j];
+      }
+      sync();
+      CEPFAST_UNROLL
+      for (int j = 0; j < N; ++j) sums[j] = over_warps(parts + j, N);
+    }
   }
 
   template <class In, class Out>
-  CEPFAST_INLINE void multiply(const In& x, Out& r, const Vector<C, kUsers>* s = nullptr) const {
-    const C inputs[2 * kOwned] = {x[0], x[1], exchange(x[0], kHalf), exchange(x[1], kHalf)};
-    C sums[kRows];
+  CEPFAST_INLINE void multiply(const In& x, Out& r, const Vector<C, kUsers>* s = nullptr) {
+    C inputs[2 * kOwned], sums[kRows];
+    for_antennas([&](int j) {
+      inputs[j] = x[j];
+      inputs[j + kOwned] = exchange(x[j], kHalf);
+    });
     // Each half of the rows starts from what another lane has summed for the same users.
     CEPFAST_UNROLL
     for (int i = kRows - 1; i >= 0; --i) {
@@ -113,12 +151,22 @@ class WarpTeam : public TeamBase<T, T> {
       CEPFAST_UNROLL
       for (int j = 0; j < 2 * kOwned; ++j) sums[i] = mul_add(a_[i][j], inputs[j], sums[i]);
     }
-    const C pair = (sums[0] + exchange(sums[2], 2)) + exchange(sums[1] + exchange(sums[3], 2), 1);
-    const C whole = pair + exchange(pair, kRows);
+    CEPFAST_UNROLL
+    for (int half = kRows / 4; half > 0; half /= 2) {
+      CEPFAST_UNROLL
+      for (int i = 0; i < half; ++i) sums[i] = sums[i] + exchange(sums[i + half], half);
+    }
+    C whole{warp_sum(sums[0].re, kCopies), warp_sum(sums[0].im, kCopies)};
+    if constexpr (several) {
+      C* const parts = next_exchange();
+      parts[threadIdx.x] = whole;
+      sync();
+      whole = over_warps(parts + lane(), kWarp);
+    }
     r[0] = s ? whole - (*s)[0] : whole;
   }
 
-  CEPFAST_INLINE void gram() const {
+  CEPFAST_INLINE void gram() {
     Vector<C, kAntennas> row;
     CEPFAST_NO_UNROLL
     for (int k = 0; k < job.users; ++k) {
@@ -142,6 +190,7 @@ class WarpTeam : public TeamBase<T, T> {
 
   CEPFAST_INLINE void multiply_square(const Vector<C, kUsers>& in, Vector<C, kUsers>& out) const {
     C total{0, 0};
+    CEPFAST_UNROLL_TWICE
     for (int k = 0; k < job.users; ++k) total = mul_add(square[k][0], get(in, k), total);
     out[0] = total;
   }
@@ -176,7 +225,7 @@ class WarpTeam : public TeamBase<T, T> {
     if (user() == u) vector[0] = value;
   }
 
-  CEPFAST_INLINE void sync() const { __syncwarp(); }
+  CEPFAST_INLINE void sync() const { several ? __syncthreads() : __syncwarp(); }
 
   template <Axis axis>
   CEPFAST_INLINE void load(Operand operand, Vector<C, axis>& vector) const {
@@ -189,7 +238,7 @@ class WarpTeam : public TeamBase<T, T> {
 
   template <class Value, Axis axis>
   CEPFAST_INLINE void store(Operand operand, const Vector<Value, axis>& vector) const {
-    if (axis == kUsers && (lane() & kRows)) return;
+    if (axis == kUsers && (threadIdx.x & (kCopies | -kWarp))) return;
     CEPFAST_UNROLL
     for (int j = 0; j < slots(axis); ++j) {
       const int i = owned(axis, j);
@@ -201,6 +250,7 @@ class WarpTeam : public TeamBase<T, T> {
   CEPFAST_INLINE void outer_row(Rows<C, kUsers> left, Rows<C, kAntennas> right, int terms, int u,
                                 Vector<C, kAntennas>& row) const {
     for_antennas([&](int j) { row[j] = {0, 0}; });
+    CEPFAST_UNROLL_TWICE
     for (int i = 0; i < terms; ++i) {
       const C factor = get(left[i], u);
       for_antennas([&](int j) { row[j] = mul_add(conj(right[i][j]), factor, row[j]); });
@@ -216,10 +266,23 @@ class WarpTeam : public TeamBase<T, T> {
   }
 
  private:
-  static CEPFAST_INLINE int lane() { return threadIdx.x; }
+  static CEPFAST_INLINE int lane() { return several ? threadIdx.x % kWarp : threadIdx.x; }
   static CEPFAST_INLINE int user() { return lane() / kHalf * kRows + lane() % kRows; }
-  static CEPFAST_INLINE int owned(Axis axis, int j) {
-    return axis == kUsers ? user() : lane() + j * kWarp;
+  static CEPFAST_INLINE int owned(Axis axis, int j, int each = kOwned) {
+    return axis == kUsers ? user() : (threadIdx.x - lane()) * each + lane() + j * kWarp;
+  }
+
+  // Two places take turns, so one barrier both ends a sum's writes and frees the place before it.
+  CEPFAST_INLINE C* next_exchange() { return exchange_ + (turn_ ^= kMostThreads); }
+
+  template <class Value>
+  static CEPFAST_INLINE Value over_warps(const Value* parts, int step) {
+    Value total = parts[0];
+    CEPFAST_UNROLL
+    for (int warp = 1; warp < kMostWarps; ++warp) {
+      if (warp * kWarp < blockDim.x) total = total + parts[warp * step];
+    }
+    return total;
   }
 
   static CEPFAST_INLINE T from_lane(T a, int source) { return __shfl_sync(kAllLanes, a, source); }
@@ -234,7 +297,7 @@ class WarpTeam : public TeamBase<T, T> {
     const int64_t row = opaque(job.arrays[kChannel].row),
                   column = opaque(job.arrays[kChannel].column);
     const C* const entries = reinterpret_cast<const C*>(this->channel_.data);
-    T squares = 0;
+    T squares[kOwned] = {}, energy[1];
     CEPFAST_UNROLL
     for (int i = 0; i < kRows; ++i) {
       const int u = lane() / kHalf * kRows + i;
@@ -244,10 +307,11 @@ class WarpTeam : public TeamBase<T, T> {
         const int n = owned(kAntennas, j % kOwned) ^ (j / kOwned * kHalf);
         a_[i][j] =
             u < job.users && n < job.antennas ? factor * entries[u * row + n * column] : C{0, 0};
-        squares += norm(a_[i][j]);
+        squares[j % kOwned] += norm(a_[i][j]);
       }
     }
-    return warp_sum(squares);
+    sum_antennas(energy, [&](int j, T* sum) { sum[0] += squares[j]; });
+    return energy[0];
   }
 
   template <int N, class F>
@@ -259,6 +323,8 @@ class WarpTeam : public TeamBase<T, T> {
     for (int j = 0; j < N; ++j) sums[j] = warp_sum(partial[j], lane_masks);
   }
 
+  C* const exchange_;
+  int turn_ = 0;
   C a_[kRows][2 * kOwned];
 };
 

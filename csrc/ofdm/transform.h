@@ -24,8 +24,9 @@ struct Transform : Workspace<Team> {
   CEPFAST_INLINE void make_tables() const {
     const int size = job.fft_size;
     const auto turn = [](int64_t part, int whole) {
-      const double angle = 6.283185307179586 * static_cast<double>(part % whole) / whole;
-      return Complex<T>{static_cast<T>(cos(angle)), static_cast<T>(sin(angle))};
+      double sine, cosine;
+      sine_and_cosine(2.0 * static_cast<double>(part % whole) / whole, sine, cosine);
+      return Complex<T>{static_cast<T>(cosine), static_cast<T>(sine)};
     };
     team.each(plan.length, [&](int i) { table(plan.roots)[i] = turn(i, plan.length); });
     team.each(job.subcarriers, [&](int k) {

@@ -1,6 +1,7 @@
 #include "python/arrays.h"
 
 #include <algorithm>
+#include <atomic>
 #include <string_view>
 
 namespace py = pybind11;
@@ -25,8 +26,8 @@ struct DlExchange {
   int (*describe)(void* tensor, DlTensor* out);
 };
 
-const DlExchange* exchange_functions;
-py::handle to_capsule;
+std::atomic<const DlExchange*> exchange_functions;
+std::atomic<PyObject*> to_capsule;
 
 Storage read_described(const DlTensor& tensor, View& view) {
   if (tensor.rank > kMaxRank) throw py::value_error("an input has more than 64 leading axes");
@@ -52,13 +53,12 @@ Storage unreadable() {
 }
 
 Storage read_tensor(PyObject* tensor, View& view) {
-  if (exchange_functions) {
+  if (const DlExchange* functions = exchange_functions) {
     DlTensor described;
-    if (exchange_functions->describe(tensor, &described)) return unreadable();
+    if (functions->describe(tensor, &described)) return unreadable();
     return read_described(described, view);
   }
-  const auto capsule =
-      py::reinterpret_steal<py::capsule>(PyObject_CallOneArg(to_capsule.ptr(), tensor));
+  const auto capsule = py::reinterpret_steal<py::capsule>(PyObject_CallOneArg(to_capsule, tensor));
   return capsule ? read_described(*capsule.get_pointer<DlTensor>(), view) : unreadable();
 }
 
@@ -86,11 +86,10 @@ Storage read_buffer(PyObject* array, View& view) {
 }  // namespace
 
 void read_tensors_with(const py::object& exchange, const py::object& to_dlpack) {
-  to_capsule = to_dlpack.inc_ref();
-  exchange_functions = nullptr;
-  if (!PyCapsule_IsValid(exchange.ptr(), "dlpack_exchange_api")) return;
-  const auto* table = py::capsule(exchange).get_pointer<const DlExchange>();
-  if (table->major == 1 && table->describe) exchange_functions = table;
+  to_capsule = to_dlpack.inc_ref().ptr();
+  const bool offered = PyCapsule_IsValid(exchange.ptr(), "dlpack_exchange_api");
+  const auto* table = offered ? py::capsule(exchange).get_pointer<const DlExchange>() : nullptr;
+  exchange_functions = table && table->major == 1 && table->describe ? table : nullptr;
 }
 
 Storage read_array(PyObject* array, View& view) {

@@ -3,6 +3,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "build_facts.h"
 #include "chunks.h"
 #include "cpu/backend.h"
 #include "cpu/multipath.h"
@@ -77,7 +78,8 @@ void run_cuda(const py::dict& settings, const py::dict& arrays, int device, uint
 }  // namespace
 }  // namespace cepfast
 
-PYBIND11_MODULE(_native, module) {
+// A call owns its dicts, and all that calls share is atomic or is set once.
+PYBIND11_MODULE(_native, module, py::mod_gil_not_used()) {
   using namespace cepfast;
   main_thread =
       py::module_::import("threading").attr("main_thread")().attr("ident").cast<unsigned long>();
@@ -108,9 +110,11 @@ PYBIND11_MODULE(_native, module) {
   module.def("read_tensors_with", read_tensors_with);
   module.def("run_cpu", run_cpu);
   module.def("sum_paths", sum_paths);
+  module.attr("why_no_cuda") = py::bytes(CEPFAST_WHY_NO_CUDA);
 #ifdef CEPFAST_CUDA_ARCHITECTURES
   module.attr("cuda_architectures") = CEPFAST_CUDA_ARCHITECTURES;
-  module.def("cuda_obstacle", cuda::obstacle);
+  module.def("cuda_obstacle", cuda::obstacle, py::arg("device") = 0,
+             py::call_guard<py::gil_scoped_release>());
   module.def("run_cuda", run_cuda);
 #else
   module.attr("cuda_architectures") = "";

@@ -26,8 +26,9 @@ CEPFAST_INLINE T* locate(const Job& job, Operand operand, int64_t problem) {
   int64_t offset = 0;
   CEPFAST_NO_UNROLL
   for (int axis = job.axes - 1; axis > 0; --axis) {
-    offset += problem % job.extent[axis] * array.batch[axis];
-    problem /= job.extent[axis];
+    const int64_t outer = problem / job.extent[axis];
+    offset += (problem - outer * job.extent[axis]) * array.batch[axis];
+    problem = outer;
   }
   offset += problem * array.batch[0];
   return static_cast<T*>(array.data) + (kComplexOperands >> operand & 1 ? 2 * offset : offset);

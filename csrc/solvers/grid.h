@@ -10,6 +10,7 @@ namespace cepfast::CEPFAST_TARGET {
 template <class Real>
 CEPFAST_INLINE Complex<Real> bisect(const Job& job, Complex<Real> z, int halvings) {
   Complex<Real> point{Real{}, z.im < Real{} ? splat<Real>(-1) : splat<Real>(1)};
+  CEPFAST_NO_UNROLL
   for (int i = 1; i < halvings; ++i) {
     const Real cosine = splat<Real>(job.turns[i][0]), sine = splat<Real>(job.turns[i][1]);
     const Real turn = tangential(z, point) < Real{} ? -sine : sine;

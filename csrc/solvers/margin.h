@@ -77,6 +77,7 @@ struct Margin {
         C power = unscale * s[u];
         first[u] = mul_add(distance, power, tangent(cosine, power));
         second[u] = mul_add(distance, power, tangent(-cosine, power));
+        CEPFAST_NO_UNROLL
         for (int i = 0; i < job.symbol_bits; ++i) power = mul_add(power, power, C{Real{}, Real{}});
         whitened[u] = power;
       });
@@ -94,6 +95,7 @@ struct Margin {
                  far = splat<Real>(Range<Real>::largest);
       const auto error = [&](Real part) {
         part = magnitude(part);
+        CEPFAST_NO_UNROLL
         for (int i = levels / 2; i > 1; i /= 2) part = magnitude(part - splat<Real>(i) * distance);
         return magnitude(part - distance);
       };
@@ -158,20 +160,19 @@ struct Margin {
   // Each antenna in turn takes a step either way round the grid, if that lowers the loss.
   CEPFAST_INLINE void sweep(Team& team) {
     const Job& job = team.job;
-    auto& z = problem.x;
+    auto &z = problem.x, &swept = problem.y;
     auto& r = problem.r;
     const bool psk = job.psk;
     // The two steps are the tangent times plus and minus the sine, and z times the cosine less 1.
     const double half_sine = job.turns[job.phase_bits - 1][1];
     const Real along = splat<Real>(-2 * half_sine * half_sine);
     const Real across = splat<Real>(job.phase_bits > 1 ? job.turns[job.phase_bits - 2][1] : 0);
-    const auto onto_grid = [&] {
-      team.for_antennas([&](int n) { z[n] = nearest_on_grid(job, z[n]); });
-    };
-    onto_grid();
+    team.for_antennas([&](int n) { swept[n] = z[n] = nearest_on_grid(job, z[n]); });
     Real least = loss_of(team, z);
+    CEPFAST_NO_UNROLL
     for (int round = 0; round < job.polish && team.proceeds(); ++round) {
       team.sync();
+      CEPFAST_NO_UNROLL
       for (int n = 0; n < job.antennas; ++n) {
         const auto a = team.column(n);
         const C old = team.peek(z, n);
@@ -189,13 +190,12 @@ struct Margin {
               mul_add(along, old, tangent(losses[0] <= losses[1] ? across : -across, old));
           const C change = choose(moves, step, C{Real{}, Real{}});
           team.for_users([&](int u) { r[u] = mul_add(a[u], change, r[u]); });
-          team.sync();
-          team.set(z, n, old + change);
+          team.set(swept, n, old + change);
           least = moves ? best : least;
         }
       }
       team.sync();
-      onto_grid();
+      team.for_antennas([&](int n) { swept[n] = z[n] = nearest_on_grid(job, swept[n]); });
     }
   }
 

@@ -49,7 +49,11 @@ struct Pool {
 
   template <class V>
   CEPFAST_HOST_TOO V* take(size_t count) {
+#ifdef __CUDA_ARCH__
+    char* start = base + used;  // a choice would hide from nvcc which memory this is in
+#else
     char* start = base ? base + used : nullptr;
+#endif
     const size_t bytes = count * sizeof(V);
     size_t padded = (bytes + kAlignment - 1) / kAlignment * kAlignment;
 #ifdef __SANITIZE_ADDRESS__
@@ -61,7 +65,7 @@ struct Pool {
   }
 };
 
-// Vectors and rows have a pool each, so that a GPU can keep the first on chip without the second.
+// A GPU keeps the vectors on chip if it can, and never the rows.
 struct Arena {
   int length[2];  // by Axis
   Pool vectors{}, rows{};
@@ -82,10 +86,10 @@ struct SpanRows {
   V* data;
   int64_t stride;
 
-  CEPFAST_HOST_TOO SpanRows(Arena& arena, int64_t count, int64_t step)
-      : data(arena.rows.take<V>(count * step)), stride(step) {}
+  CEPFAST_HOST_TOO SpanRows(Pool& pool, int64_t count, int64_t step)
+      : data(pool.take<V>(count * step)), stride(step) {}
   CEPFAST_HOST_TOO SpanRows(Arena& arena, int64_t count)
-      : SpanRows(arena, count, arena.length[axis]) {}
+      : SpanRows(arena.rows, count, arena.length[axis]) {}
   CEPFAST_INLINE Span<V, axis> operator[](int64_t k) const {
     return Span<V, axis>(data + k * stride);
   }

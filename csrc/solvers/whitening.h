@@ -32,16 +32,19 @@ CEPFAST_INLINE void whiten(Team& team, Real lambda) {
   const Real one = splat<Real>(1);
   team.gram();
   team.for_users([&](int u) { G[users][u] = Complex<Real>{}; });
+  CEPFAST_NO_UNROLL
   for (int k = 0; k < users; ++k) {
     const Real row = team.get(G[k], k).re;
     const Real own = greater(lambda, floor_per_energy(team) * row);
     team.set(G[k], k, Complex<Real>{row + own, Real{}});
     team.set(G[users], k, Complex<Real>{own, Real{}});
   }
+  CEPFAST_NO_UNROLL
   for (int k = 0; k < users; ++k) {
     auto pivot = G[k];
     const Real inverse = one / greater(team.get(pivot, k).re, splat<Real>(0.5) * lambda);
     team.for_users([&](int i) { pivot[i] = inverse * pivot[i]; });
+    CEPFAST_NO_UNROLL
     for (int j = 0; j < users; ++j) {
       if (j == k) continue;
       auto column = G[j];

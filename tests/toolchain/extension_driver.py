@@ -19,6 +19,6 @@ while call := wire.read_request(sys.stdin.buffer):
         size = len(contents) // entries
         dtype = f"{'f' if size == real_bytes else 'c'}{size}"
         views[name] = np.ndarray(shape, dtype, contents, 0, [size * stride for stride in strides])
-    reply = wire.REPLY.pack(*native.run_cpu(settings, views, 1), 0, 0)
+    reply = wire.REPLY.pack(*native.run_cpu(settings, views, 1), 0, 0, 0)
     sys.stdout.buffer.write(reply + b"".join(contents for *_, contents in arrays.values()))
     sys.stdout.buffer.flush()

@@ -51,7 +51,7 @@ class DriverDiedError(Exception):
 class Remote:
     def __init__(self, process, log):
         self.process, self.log = process, log
-        self.shared_bytes = self.workspace_bytes = None
+        self.threads = self.shared_bytes = self.workspace_bytes = None
 
     def run_cpu(self, settings, arrays, threads):
         tensors = {name: as_tensor(name, array) for name, array in arrays.items()}
@@ -64,7 +64,7 @@ class Remote:
         self.process.stdin.write(wire.request(settings, sent))
         self.process.stdin.flush()
         reply = wire.REPLY.unpack(self._read(wire.REPLY.size))
-        *status, self.shared_bytes, self.workspace_bytes = reply
+        *status, self.threads, self.shared_bytes, self.workspace_bytes = reply
         for name, (*_, before) in sent.items():
             after = self._read(len(before))
             if name in (*INPUTS, "v_x", "noise_power", "networks", "bins"):

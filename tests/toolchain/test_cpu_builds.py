@@ -52,6 +52,17 @@ def test_the_gain_equals_its_reference(command):
                 common.check_gain(*size, batch=19 if size[0] < 20 else 3, dtype=dtype)
 
 
+def test_margin_and_ofdm_equal_their_references(command):
+    with kernels_in(*command):
+        for dtype in (torch.complex64, common.WIDE):
+            for case in common.MARGIN_CASES:
+                common.check_margin(case, 5, 12, 19, dtype)
+                common.check_margin(case, 19, 41, 3, dtype)
+            for mode in common.OFDM_MODES:
+                for size in [(1, 1, 2, 5), (77, 9, 17, 35), (360, 7, 3, 7)]:
+                    common.check_ofdm(mode, *size, dtype)
+
+
 @common.each_kernel
 def test_every_team_gives_the_same_bits(command, kernel):
     method = common.precoder(kernel, 3)

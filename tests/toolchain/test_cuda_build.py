@@ -1,17 +1,97 @@
-"""What nvcc makes of the kernels."""
+"""How nvcc is found and asked, and what it makes of the kernels."""
+
+import os
+import re
+import shutil
+from pathlib import Path
 
 import pytest
 
 from bench import cuda_resources
-from tests.toolchain.remote import require
+from tests.toolchain.remote import ROOT, require, run
 
 pytestmark = pytest.mark.toolchain
 
 
-@pytest.mark.parametrize("architecture", [80, 90])
-def test_the_papers_size_stays_in_registers(architecture):
+def test_the_kernels_stay_in_registers_and_fill_the_gpu():
     require("nvcc", cuda_resources.nvdisasm())
-    kernels = cuda_resources.measure(architecture)
-    assert {name: found.spill_bytes for name, found in kernels.items()} == dict.fromkeys(kernels, 0)
-    for name, found in kernels.items():
-        assert name == "Sequential GD" or found.loop_fmas >= 0.55 * found.loop_instructions > 0
+    for kernels in cuda_resources.measure().values():
+        for kernel, found in kernels.items():
+            assert (found.spill_bytes, found.generic_accesses) == (0, 0), kernel
+            if "Warp" in kernel.pattern:
+                assert found.warps_per_sm >= 8, kernel
+                least = 0.55 if kernel.size == (16, 64) else 0.3
+                assert found.loop_fmas >= least * found.loop_instructions > 0, kernel
+
+
+def script(path, text):
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
+    return path
+
+
+@pytest.fixture
+def configure(tmp_path):
+    """What cmake/nvcc.cmake finds, on a machine with these GPUs."""
+    require("nvcc", "cmake")
+    (tmp_path / "CMakeLists.txt").write_text(
+        f"""cmake_minimum_required(VERSION 3.24)
+        project(trial CXX)
+        include({ROOT}/cmake/nvcc.cmake)
+        cepfast_find_nvcc({tmp_path})
+        message(STATUS "found <${{architectures}}><${{problem}}><${{cudart}}>")"""
+    )
+
+    def found(gpus="", **environment):
+        script(tmp_path / "nvidia-smi", f"printf '{gpus}'" if gpus else "exit 9")
+        unset = dict.fromkeys(("CUDAARCHS", "TORCH_CUDA_ARCH_LIST", "CUDACXX"), "")
+        path = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+        said = run(
+            "cmake",
+            "-S",
+            tmp_path,
+            "-B",
+            tmp_path / "b",
+            env=os.environ | unset | path | environment,
+        )
+        return re.findall(r"found <(.*?)><(.*)><(.*?)>", said)[0]
+
+    return found
+
+
+@pytest.mark.parametrize(
+    ("machine", "expected"),
+    [
+        ({}, "80-real 90-real 75-virtual"),
+        ({"CUDAARCHS": "native"}, "80-real 90-real 75-virtual"),
+        ({"gpus": r"8.9\n6.1\n8.6\n8.9\n"}, "86-real 89-real 86-virtual"),
+        ({"gpus": "9.0", "CUDAARCHS": "8.6"}, "86-real 86-virtual"),
+        ({"CUDAARCHS": "90a-real;75-virtual"}, "90-real 75-virtual"),
+        (
+            {"TORCH_CUDA_ARCH_LIST": "5.2 8.0;Hopper 12.0+PTX"},
+            "80-real 90-real 120-real 80-virtual",
+        ),
+        ({"TORCH_CUDA_ARCH_LIST": "8.0", "CUDAARCHS": "89"}, "89-real 89-virtual"),
+    ],
+)
+def test_the_architectures(configure, machine, expected):
+    assert configure(**machine)[:2] == (expected, "")
+
+
+def test_the_real_reason_is_kept(configure, tmp_path):
+    assert "CUDAARCHS has '8.8.8', and this nvcc builds for" in configure(CUDAARCHS="8.8.8")[1]
+    too_new = script(tmp_path / "g++-99", 'exec g++ -U__GNUC__ -D__GNUC__=99 "$@"')
+    assert "unsupported GNU version" in configure(CUDAHOSTCXX=str(too_new))[1]
+    assert "/no/nvcc failed" in configure(CUDACXX="/no/nvcc")[1]
+
+
+def test_a_toolkit_laid_out_as_on_pypi(configure, tmp_path):
+    said = run("nvcc", "--dryrun", "a.o", cwd=tmp_path)
+    top, wheel = Path(re.findall(r"#\$ TOP=(.*)", said)[0]).resolve(), tmp_path / "cu13"
+    shutil.copytree(top / "bin", wheel / "bin")
+    for name in ("include", "nvvm"):
+        (wheel / name).symlink_to(top / name)
+    (wheel / "lib").mkdir()
+    shutil.copy(configure()[2], wheel / "lib")
+    _, problem, cudart = configure(CUDACXX=str(wheel / "bin/nvcc"))
+    assert (problem, Path(cudart).resolve().parent) == ("", wheel / "lib")

@@ -1,8 +1,8 @@
 """The unchanged .cu files, executed on the CPU: plain, under ASan with UBSan, and under TSan."""
 
 import functools
-import itertools
 import platform
+import re
 import shutil
 
 import pytest
@@ -13,7 +13,7 @@ from bench import cuda_resources
 from cepfast.ops.gradients import mui_and_gradient
 from tests import common
 from tests.common import DIFFERENTIABLE, each_dtype, each_kernel
-from tests.toolchain.remote import ASAN, ROOT, TSAN, DriverDiedError, build, kernels_in
+from tests.toolchain.remote import ASAN, ROOT, TSAN, DriverDiedError, build, kernels_in, run
 
 pytestmark = [
     pytest.mark.toolchain,
@@ -21,23 +21,24 @@ pytestmark = [
 ]
 
 FLAGS = {"plain": "-O1", "asan": f"-Og {ASAN}", "tsan": f"-Og {TSAN}"}
-SMALL_GPU = {"EMULATED_SHARED_BYTES": "16000"}  # so that every variant is reached at a small size
+SMALL_GPU = {"EMULATED_SHARED_BYTES": "2000"}  # so that a small channel is streamed
 
 # Each bug is a change to a copy of the sources, switched on by the environment.
 BUGS = {
     "barrier": (
         "block_team.cuh",
-        "sync();\n    for (int u = threadIdx.x / kWarp",
+        "sync();\n    CEPFAST_NO_UNROLL\n    for (int u = threadIdx.x / kWarp",
         "sync();",
         "if (!{}) sync();",
     ),
-    "syncwarp": ("warp_team.cuh", "__syncwarp();", "__syncwarp();", "if (!{}) __syncwarp();"),
+    "syncwarp": ("warp_team.cuh", ": __syncwarp();", "__syncwarp()", "{} ? void() : __syncwarp()"),
+    "exchange": ("warp_team.cuh", "turn_ ^= kMostThreads", "kMostThreads", "kMostThreads * !{}"),
     "overflow": ("block_team.cuh", "take<T>(call.users)", "call.users", "call.users - {}"),
     "divergence": (
         "block_team.cuh",
-        "{ __syncthreads(); }",
-        "__sync",
-        "if (threadIdx.x || !{}) __sync",
+        ": __syncthreads(); }",
+        "__syncthreads()",
+        "threadIdx.x || !{} ? __syncthreads() : void()",
     ),
 }
 
@@ -49,6 +50,8 @@ def driver(tmp_path_factory):
         folder, sources = tmp_path_factory.mktemp(kind), ROOT / "csrc"
         if planted:
             sources = shutil.copytree(sources, folder / "csrc")
+            listed = sources / "solvers" / "solvers.h"  # the bugs need only CEPNet's kernels
+            listed.write_text(re.sub(r'offer\("(?!cepnet).*', "", listed.read_text()))
             for bug, (name, place, old, new) in BUGS.items():
                 text = (sources / "cuda" / name).read_text()
                 assert text.count(place) == 1, f"the place of the bug {bug!r} has changed"
@@ -67,54 +70,86 @@ def check(kernel, users, antennas, **options):
 
 @each_kernel
 @each_dtype
-@pytest.mark.parametrize("size", [(1, 1), (3, 7), (13, 50), (16, 64), (17, 64), (16, 65), (40, 33)])
-def test_both_sides_of_the_warp_team(driver, kernel, dtype, size):
+@pytest.mark.parametrize(
+    "size",
+    [
+        (1, 1),
+        (8, 32),
+        (9, 32),
+        (8, 33),
+        (16, 64),
+        (17, 20),
+        (16, 65),
+        (32, 128),
+        (33, 40),
+        (3, 129),
+    ],
+)
+def test_both_sides_of_each_register_team(driver, kernel, dtype, size):
     with kernels_in(driver("plain")):
         check(kernel, *size, dtype=dtype)
 
 
 @each_kernel
 @each_dtype
-def test_both_sides_of_each_memory_threshold(driver, kernel, dtype):
-    """As antennas are added, the tape leaves the chip, then H, then the vectors."""
-    users = 3
-    with kernels_in(driver("plain"), **SMALL_GPU) as remote:
-
-        def use(antennas, backward):
-            s, H = common.problem(1, users, antennas, dtype)
-            x = common.precoder(kernel, 3)(s.requires_grad_(backward), H.requires_grad_(backward))
-            if backward:
-                x.backward(x.detach())
-            return remote.shared_bytes
-
-        def drops(sizes, backward):
-            """Shared memory grows with the antennas, except at a threshold."""
-            used = [(n, use(n, backward)) for n in sizes]
-            return [
-                (n, m) for (n, before), (m, after) in itertools.pairwise(used) if after < before
-            ]
-
-        for backward in (False, True) if kernel in DIFFERENTIABLE else (False,):
-            coarse = drops(range(65, 7000 // dtype.itemsize, 16), backward)
-            assert remote.workspace_bytes > 0
-            assert len(coarse) >= 2
-            for low, high in coarse:
-                for antennas in drops(range(low, high + 1), backward)[0]:
-                    compare = common.check_backward if backward else common.check_forward
-                    compare(kernel, users, antennas, dtype=dtype, iterations=3)
+def test_both_sides_of_what_fits_on_chip(driver, kernel, dtype):
+    with kernels_in(driver("plain")) as remote:
+        common.precoder(kernel, 1)(*common.problem(1, 18, 131, dtype))
+        needed = remote.shared_bytes
+    for limit in (needed, needed - 1):
+        with kernels_in(driver("plain"), EMULATED_SHARED_BYTES=str(limit)) as remote:
+            common.check_forward(kernel, 18, 131, dtype=dtype, iterations=3)
+            assert (remote.workspace_bytes > 0) == (limit < needed)
+            if kernel in DIFFERENTIABLE:
+                common.check_backward(kernel, 18, 131, dtype=dtype)
 
 
 @pytest.mark.parametrize("kind", ["asan", "tsan"])
 @each_kernel
 @each_dtype
-def test_every_variant_under_sanitizers(driver, kind, kernel, dtype):
+def test_every_team_under_sanitizers(driver, kind, kernel, dtype):
     with kernels_in(driver(kind)):
-        for size in [(5, 37), (18, 35)]:  # a warp; a block of two warps, with H on chip
-            check(kernel, *size, batch=2, dtype=dtype)
-    with kernels_in(driver(kind), EMULATED_SHARED_BYTES="2000") as remote:
-        for size in [(3, 9), (3, 131)]:  # a warp with its tape off chip; a streaming block
-            check(kernel, *size, batch=2, dtype=dtype)
+        # Three in registers, the last with two warps; and a block with H on chip.
+        for size in [(3, 9), (5, 37), (18, 35), (2, 131)]:
+            check(kernel, *size, batch=3 if kernel == "sequential" else 2, dtype=dtype)
+    with kernels_in(driver(kind), **SMALL_GPU) as remote:
+        check(kernel, 3, 131, batch=2, dtype=dtype)
         assert remote.workspace_bytes > 0
+
+
+@pytest.mark.parametrize("kind", FLAGS)
+@common.each_margin_case
+@each_dtype
+def test_margin(driver, kind, case, dtype):
+    with kernels_in(driver(kind)):
+        for size in [(5, 12), (34, 36)] if case[1] == 2 or kind == "plain" else [(5, 12)]:
+            common.check_margin(case, *size, dtype=dtype)
+    with kernels_in(driver(kind), EMULATED_SHARED_BYTES="500") as remote:
+        common.check_margin(case, 5, 12, dtype=dtype)
+        assert remote.workspace_bytes > 0
+
+
+@pytest.mark.parametrize("kind", FLAGS)
+@common.each_ofdm_mode
+@each_dtype
+def test_ofdm(driver, kind, mode, dtype):
+    with kernels_in(driver(kind)):
+        common.check_ofdm(mode, 7, 3, 5, 34, dtype, batch=(1, 1))
+        common.check_ofdm(mode, 360, 5, 2, 3, dtype)
+        if kind == "plain":
+            common.check_ofdm(mode, 1, 1, 35, 70, dtype, batch=(1, 2))
+    with kernels_in(driver(kind), EMULATED_SHARED_BYTES="500"):  # its panels leave the chip
+        common.check_ofdm(mode, 131, 4, 2, 5, dtype, batch=(1, 2))
+
+
+def test_bad_symbols_give_nan_for_their_problem_alone(driver):
+    s, H = common.paper_problems(6, 3, 40)
+    s[1, 2], s[4, 0] = torch.nan, 0.5
+    with kernels_in(driver("plain")):
+        x = cepfast.Margin(iterations=2)(s, H, phase_bits=2)
+        wideband = cepfast.OFDM(4, iterations=2)(s.view(2, 3, 3), H.view(2, 3, 3, 40))
+    assert x.isnan().all(1).tolist() == x.isnan().any(1).tolist() == [i in (1, 4) for i in range(6)]
+    assert (wideband[0].isnan().all(), wideband[1].isnan().any()) == (True, False)
 
 
 @pytest.mark.parametrize("kind", FLAGS)
@@ -136,22 +171,23 @@ def test_bad_input_gives_nan_for_its_gain_alone(driver):
 
 
 @pytest.mark.parametrize("kind", ["plain", "tsan"])
-@pytest.mark.parametrize("size", [(2, 5), (2, 65)])
+@pytest.mark.parametrize("size", [(2, 5), (2, 65), (2, 129)])
 def test_blocks_that_take_many_problems(driver, kind, size):
     with kernels_in(driver(kind)):
         common.check_forward("admm", *size, batch=70, iterations=1)
+        common.check_forward("sequential", *size, batch=131 if size[1] < 9 else 3, iterations=1)
         common.check_backward("cepnet", *size, batch=70, iterations=2)
 
 
 def test_the_size_limits_and_shared_memory_past_the_default(driver):
     with kernels_in(driver("plain")) as remote:
         common.check_forward("exact", 256, 4096, batch=1, iterations=2)
-        common.check_forward("cepnet", 32, 128, batch=1, iterations=2)
+        common.check_forward("cepnet", 32, 200, batch=1, iterations=2)
         assert remote.shared_bytes > 48 * 1024
         assert remote.workspace_bytes == 0
 
 
-@pytest.mark.parametrize("antennas", [24, 70])
+@pytest.mark.parametrize("antennas", [24, 70, 130])
 def test_scales_bounds_and_the_training_step(driver, antennas):
     s, H = common.problem(2, 9, antennas)
     net = common.precoder("cepnet", 3)
@@ -169,7 +205,7 @@ def test_scales_bounds_and_the_training_step(driver, antennas):
 
 
 @each_kernel
-@pytest.mark.parametrize("antennas", [8, 70])
+@pytest.mark.parametrize("antennas", [8, 70, 130])
 def test_bad_input_gives_nan_for_its_problem_alone(driver, kernel, antennas):
     s, H = common.problem(6, 3, antennas)
     gain, x0 = torch.ones(6, 3, dtype=torch.float64), common.normal(6, antennas, seed=1)
@@ -196,40 +232,44 @@ def test_launch_errors_name_the_remedy(driver, error, message):
         pytest.raises(DriverDiedError, match=message),
     ):
         cepfast.precode(*common.problem(1, 2, 8))
+    emulated = {"EMULATED_LAUNCH_ERROR": error, "EMULATED_DRIVER": "12020"}
+    first, second = run(driver("plain"), "probe", env=emulated).splitlines()
+    assert (first, message in second) == ("0: ", True)
 
 
 @pytest.mark.parametrize(
     ("bug", "kind", "antennas", "report"),
     [
-        ("barrier", "tsan", 70, "data race"),
+        ("barrier", "tsan", 130, "data race"),
+        ("exchange", "tsan", 70, "data race"),
         ("syncwarp", "tsan", 20, "data race"),
-        ("overflow", "asan", 70, "AddressSanitizer"),
-        ("divergence", "asan", 70, "deadlock"),
+        ("overflow", "asan", 130, "AddressSanitizer"),
+        ("divergence", "asan", 130, "deadlock"),
     ],
 )
 def test_the_checks_catch_a_planted_bug(driver, bug, kind, antennas, report):
     with kernels_in(driver(kind, planted=True)):
-        check("cepnet", 4, antennas)
+        check("cepnet", 4, antennas, dtype=torch.complex64)
     with (
         kernels_in(driver(kind, planted=True), PLANTED_BUG=bug),
         pytest.raises(DriverDiedError, match=report),
     ):
-        check("cepnet", 4, antennas)
+        check("cepnet", 4, antennas, dtype=torch.complex64)
 
 
-def test_shared_memory_at_the_papers_size_is_as_documented(driver):
-    s, H = common.paper_problems(1)
-    found = {}
+@pytest.mark.parametrize("kernel", cuda_resources.KERNELS, ids=lambda k: f"{k.method} {k.size}")
+def test_threads_and_shared_memory_are_as_reported(driver, kernel):
+    s, H = common.paper_problems(1, *kernel.size)
+    name, backward, _ = kernel.method.partition(" backward")
+    method = {
+        "CEPNet": "cepnet",
+        "RMO-CG": "rmo_cg",
+        "ADMM": "admm",
+        "Sequential GD": cepfast.SequentialGD(1),
+        "Margin": cepfast.Margin(iterations=2),
+    }[name]
     with kernels_in(driver("plain")) as remote:
-        for name, method in {
-            "CEPNet": "cepnet",
-            "RMO-CG": "rmo_cg",
-            "ADMM": "admm",
-            "Sequential GD": "sequential_gd",
-        }.items():
-            x = cepfast.precode(s.requires_grad_(method != "sequential_gd"), H, method)
-            found[name] = remote.shared_bytes
-            if x.requires_grad:
-                x.backward(x.detach())
-                found[f"{name} backward"] = remote.shared_bytes
-    assert found == {name: shared for name, (_, shared) in cuda_resources.KERNELS.items()}
+        x = cepfast.precode(s, H.requires_grad_(bool(backward)), method)
+        if backward:
+            x.backward(x.detach())
+        assert (remote.threads, remote.shared_bytes) == (kernel.threads, kernel.shared_bytes)

@@ -1,13 +1,13 @@
 """How a kernel call travels to a driver and back. It needs no torch, so that it starts quickly.
 
 A call is a line for each setting, `name value`; for each array a line `name real_bytes size rank
-*shape *strides` and then its `size` bytes; and the line `run`. The reply is five int64 (the three
-counts of `Status`, shared and workspace bytes), then the bytes of each array again.
+*shape *strides` and then its `size` bytes; and the line `run`. The reply is six int64 (the three
+counts of `Status`, threads, shared and workspace bytes), then the bytes of each array again.
 """
 
 import struct
 
-REPLY = struct.Struct("5q")
+REPLY = struct.Struct("6q")
 
 
 def request(settings, arrays):

@@ -37,7 +37,7 @@ def take_meaning(state: dict[str, Any], prefix: str, metadata: dict[str, Any]) -
     if stored is None:
         known = "normalize" in metadata
         return Meaning(metadata["normalize"], metadata.get("trained_for")) if known else None
-    numbers = torch.as_tensor(stored).double().round().flatten().tolist()
+    numbers = torch.as_tensor(stored, device="cpu").double().round().flatten().tolist()
     check_version("this state dict", numbers[0] if numbers else None, FORMAT_VERSION)
     if numbers not in [[FORMAT_VERSION, code] for code in range(len(NORMALIZE_CODES))]:
         raise ValueError(f"{prefix + KEY} in this state dict was changed; copy it as it is")

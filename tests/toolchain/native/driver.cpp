@@ -59,7 +59,7 @@ Job read_job() {
 
 struct Reply {
   Status status;
-  int64_t shared_bytes, workspace_bytes;
+  int64_t threads, shared_bytes, workspace_bytes;
 };
 
 #ifdef EMULATE_CUDA
@@ -77,19 +77,26 @@ Reply run(const Job& job) {
     throw std::runtime_error("the launch missed its device or its stream");
   }
   return {{},
+          emulation::last_launch.blockDim.x,
           static_cast<int64_t>(emulation::last_launch.dynamicSmemBytes),
           static_cast<int64_t>(workspace.size())};
 }
 #else
 Reply run(Job job) {
   cpu::Watch watch([] { return false; });
-  return {cpu::run(job, 2, watch), 0, 0};
+  return {cpu::run(job, 2, watch), 0, 0, 0};
 }
 #endif
 
 }  // namespace
 
-int main() try {
+int main([[maybe_unused]] int arguments, char**) try {
+#ifdef EMULATE_CUDA
+  if (arguments > 1) {  // any argument asks for each device's obstacle
+    for (int device : {0, 1}) std::printf("%d: %s\n", device, cuda::obstacle(device).c_str());
+    return 0;
+  }
+#endif
   std::ios::sync_with_stdio(false);
   while (true) {
     buffers.clear();

@@ -28,12 +28,14 @@ enum cudaError_t {
   cudaSuccess,
   cudaErrorInvalidValue,
   cudaErrorInsufficientDriver = 35,
+  cudaErrorInvalidDeviceFunction = 98,
   cudaErrorNoDevice = 100,
   cudaErrorNoKernelImageForDevice = 209,
   cudaErrorUnsupportedPtxVersion = 222,
 };
 enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount, cudaDevAttrMaxSharedMemoryPerBlockOptin };
 enum cudaFuncAttribute { cudaFuncAttributeMaxDynamicSharedMemorySize };
+struct cudaFuncAttributes {};
 using cudaStream_t = struct Stream*;
 
 struct cudaLaunchConfig_t {
@@ -54,8 +56,8 @@ extern cudaLaunchConfig_t last_launch;
 extern int last_device;
 
 void block_barrier();
-void warp_barrier();
-uint64_t shuffle(uint64_t value, int source_lane);
+void warp_barrier(unsigned lanes);
+uint64_t shuffle(unsigned lanes, uint64_t value, int source_lane);
 cudaError_t allow_shared(const void* kernel, int bytes);
 cudaError_t launch(const cudaLaunchConfig_t& config, const void* kernel,
                    const std::function<void()>& body);
@@ -79,11 +81,12 @@ To bits_as(From from) {
 extern const dim3 &blockDim, &gridDim;
 
 inline void __syncthreads() { emulation::block_barrier(); }
-inline void __syncwarp() { emulation::warp_barrier(); }
+inline void __syncwarp(unsigned lanes = ~0u) { emulation::warp_barrier(lanes); }
 
 template <class T>
-T __shfl_sync(unsigned, T value, int lane) {
-  return emulation::bits_as<T>(emulation::shuffle(emulation::bits_as<uint64_t>(value), lane));
+T __shfl_sync(unsigned lanes, T value, int lane) {
+  return emulation::bits_as<T>(
+      emulation::shuffle(lanes, emulation::bits_as<uint64_t>(value), lane));
 }
 
 template <class T>
@@ -93,6 +96,10 @@ T __shfl_xor_sync(unsigned mask, T value, int lane_mask) {
 
 inline float rsqrtf(float a) { return 1 / std::sqrt(a); }
 inline double rsqrt(double a) { return 1 / std::sqrt(a); }
+inline void sincospi(double a, double* sine, double* cosine) {
+  *sine = std::sin(M_PI * a);
+  *cosine = std::cos(M_PI * a);
+}
 inline int __float_as_int(float a) { return emulation::bits_as<int>(a); }
 inline float __int_as_float(int a) { return emulation::bits_as<float>(a); }
 inline long long __double_as_longlong(double a) { return emulation::bits_as<long long>(a); }
@@ -103,6 +110,8 @@ cudaError_t cudaSetDevice(int device);
 cudaError_t cudaGetDeviceCount(int* count);
 cudaError_t cudaDriverGetVersion(int* version);
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr which, int device);
+cudaError_t cudaGetLastError();
+cudaError_t cudaFuncGetAttributes(cudaFuncAttributes*, void (*kernel)());
 const char* cudaGetErrorString(cudaError_t error);
 
 template <class... Parameters>

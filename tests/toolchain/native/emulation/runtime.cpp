@@ -60,8 +60,9 @@ struct Barrier {
 };
 
 Fiber fibers[kMostThreads + 1];
-Barrier block, warps[kMostThreads / kWarp], shuffles[kMostThreads / kWarp];
-uint64_t lanes[2][kMostThreads];
+constexpr int kGroups = 3 * kMostThreads / kWarp;  // each warp, and its halves
+Barrier block, warps[kGroups], shuffles[kGroups];
+uint64_t lanes[kGroups][2][kWarp];
 char started, finished;
 Position here;
 const std::function<void()>* kernel_body;
@@ -172,13 +173,22 @@ void run_block(unsigned index, size_t shared_bytes) {
 const Position& position() { return here; }
 
 void block_barrier() { meet(block, here.block_size.x, true); }
-void warp_barrier() { meet(warps[current / kWarp], kWarp, true); }
 
-uint64_t shuffle(uint64_t value, int source_lane) {
-  Barrier& barrier = shuffles[current / kWarp];
-  uint64_t* const slots = lanes[barrier.generation % 2] + current / kWarp * kWarp;
+// A mask is a whole warp or the half that the thread is in.
+static int group_of(unsigned mask) {
+  const unsigned own = 0xffffu << (current & 16);
+  if (mask != ~0u && mask != own) std::abort();
+  return current / kWarp * 3 + (mask == own ? 1 + current % kWarp / 16 : 0);
+}
+
+void warp_barrier(unsigned mask) { meet(warps[group_of(mask)], __builtin_popcount(mask), true); }
+
+uint64_t shuffle(unsigned mask, uint64_t value, int source_lane) {
+  if (!(mask >> source_lane % kWarp & 1)) std::abort();
+  Barrier& barrier = shuffles[group_of(mask)];
+  uint64_t* const slots = lanes[group_of(mask)][barrier.generation % 2];
   slots[current % kWarp] = value;
-  meet(barrier, kWarp, false);
+  meet(barrier, __builtin_popcount(mask), false);
   return slots[source_lane % kWarp];
 }
 
@@ -241,6 +251,14 @@ cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr which, int) {
   const bool processors = which == cudaDevAttrMultiProcessorCount;
   *value = processors ? 1 : emulation::setting("EMULATED_SHARED_BYTES", 99 << 10);
   return cudaSuccess;
+}
+
+cudaError_t cudaGetLastError() { return cudaSuccess; }
+
+// Only device 1 has the error, as in a machine with two kinds of GPU.
+cudaError_t cudaFuncGetAttributes(cudaFuncAttributes*, void (*)()) {
+  return static_cast<cudaError_t>(emulation::device *
+                                  emulation::setting("EMULATED_LAUNCH_ERROR", 0));
 }
 
 const char* cudaGetErrorString(cudaError_t) { return "invalid argument"; }

@@ -1,0 +1,1 @@
+"""Checks of an installation on its own hardware: what ``cepfast check`` runs."""

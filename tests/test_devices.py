@@ -1,0 +1,140 @@
+"""Default devices, local ranks, draws on a GPU and ``cepfast check``, all without a GPU."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+import torch
+
+import cepfast
+from cepfast.checking import kernels, latency
+from cepfast.link import models, trials
+from cepfast.ops import extension, multipath
+from cepfast.runs import devices, processes
+from tests import common
+
+S, H = (tensor.numpy() for tensor in common.paper_problems(6, 2, 8))
+SMALL = {"users": 2, "antennas": 8}
+TRAINING = {"units": 2, "epochs": 1, "training_size": 20, "validation_size": 10, **SMALL}
+
+
+def drawn(count, generator):
+    return torch.randn(count, 2, 8, dtype=torch.complex64, generator=generator)
+
+
+def trained(**options):
+    return cepfast.train(**TRAINING, **options).net.w_alpha.tolist()
+
+
+CALLS = {
+    **{
+        f"{method}, {backend}": lambda m=method, b=backend: cepfast.precode(S, H, m, backend=b)
+        for method in ("admm", "cepnet", "rmo_cg", "sequential_gd", "cross_entropy")
+        for backend in ("auto", "reference")
+    },
+    "pretrained": lambda: cepfast.CEPNet.pretrained(normalize="spectral")(S, H),
+    "margin": lambda: cepfast.Margin()(S, H, phase_bits=2, backend="reference"),
+    "ofdm": lambda: cepfast.OFDM(8, range(6))(S, H, backend="reference"),
+    "ofdm's gain": lambda: cepfast.OFDM(512, 6).choose_gain(H, [0.1, 0.2]),
+    "aclr": lambda: cepfast.OFDM(32, 6).aclr_db(cepfast.OFDM(32)(S, H)),
+    "gain": lambda: cepfast.choose_gain(H, 0.1, backend="reference"),
+    "bound": lambda: cepfast.mui_lower_bound(S, H),
+    "models": lambda: (
+        cepfast.channels.tdl(2, fft_size=8, seed=0) + cepfast.channels.multipath((), seed=0)
+    ),
+    "simulate": lambda: cepfast.simulate(
+        ["admm", "rzf", "rzf_clipped"], drawn, gain="auto", vectors=9, estimation_error=0.1
+    ).rows(),
+    "simulate ofdm": lambda: cepfast.simulate("ofdm", H, fft_size=32, vectors=9).rows(),
+    "train": lambda: trained(),
+    "train by the paper": lambda: trained(recipe="paper", channels=H),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_torchs_default_device_changes_nothing(name):
+    expected = CALLS[name]()
+    torch.set_default_device("meta")
+    try:
+        found = CALLS[name]()
+        assert torch.empty(0).is_meta
+    finally:
+        torch.set_default_device(None)
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.fixture
+def rank_five_of_four_gpus(monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "5")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: False)
+
+
+def test_each_rank_takes_its_own_gpu(rank_five_of_four_gpus, monkeypatch):
+    found = [str(devices.local_device(name)) for name in ("cuda", "cuda:0", "cpu")]
+    assert found == ["cuda:1", "cuda:0", "cpu"]
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 3)
+    assert devices.local_device("cuda").index == 3
+
+
+@pytest.mark.parametrize(
+    ("config", "device"),
+    [("cuda:nccl", "cuda:1"), ("cpu:gloo,cuda:nccl", "cpu"), ("cpu:gloo,cuda:gloo", "cpu")],
+)
+def test_sums_go_where_the_group_has_a_back_end(
+    rank_five_of_four_gpus, monkeypatch, config, device
+):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda: config)
+    assert str(processes.reducing_device()) == device
+
+
+@common.each_dtype
+def test_a_gpu_would_draw_the_same_kind_of_multipath(monkeypatch, dtype):
+    native = cepfast.channels.multipath(50, seed=0, dtype=dtype)
+    monkeypatch.setattr(models, "sum_paths", multipath.sum_paths_in_torch)
+    found = cepfast.channels.multipath(50, seed=0, dtype=dtype)
+    common.assert_close(found, native, 1e-12 if dtype == common.WIDE else 1e-4)
+
+
+def test_a_gpu_draws_large_chunks_itself(monkeypatch):
+    class Cuda(str):
+        """torch takes it for the CPU, and our code for a GPU."""
+
+        type = "cuda"
+
+    sizes, asked, stream = [], [], trials.stream
+    monkeypatch.setattr("cepfast.link.simulate.local_device", Cuda)
+    monkeypatch.setattr(trials, "stream", lambda *a, **k: asked.append(k) or stream(*a, **k))
+    cepfast.simulate(lambda s, H: sizes.append(len(s)) or 0 * H[:, 0], snr_db=0, vectors=33_000)
+    assert sizes == [32_768, 232]
+    assert [options["device"].type for options in asked] == ["cuda"] * 2
+
+
+@pytest.fixture
+def small_check(monkeypatch):
+    monkeypatch.setattr(kernels, "SIZES", kernels.SIZES[:1])
+    monkeypatch.setattr(latency, "SIZES", ((32, 128),))
+    monkeypatch.setattr(
+        latency, "_microseconds", lambda call, count, device: count > 1 or bool([call()])
+    )
+
+
+def test_check_covers_every_kernel(run, small_check, monkeypatch, device):
+    solvers, launch = set(), extension.load()
+    name = "run_cpu" if device == "cpu" else "run_cuda"
+    original = getattr(launch, name)
+    monkeypatch.setattr(launch, name, lambda s, *a: solvers.add(s["solver"]) or original(s, *a))
+    found = json.loads(run(f"check --device {device} --json").out)
+    source = (common.ROOT / "csrc" / "solvers" / "solvers.h").read_text()
+    assert solvers == {"ofdm", *re.findall(r'offer\("(\w+)"', source)}
+    assert all(row["error"] < row["limit"] for row in found["parity"])
+    assert len(found["latency"]) == 9
+
+
+def test_check_fails_for_a_wrong_kernel(run, small_check, monkeypatch):
+    monkeypatch.setattr("cepfast.precoders.sequential.sequential", lambda A, s, x, sweeps: x)
+    output = run("check --device cpu", 1)
+    assert output.out.count("WRONG") == 2
+    assert "wrong results from Sequential GD in complex64" in output.err
