@@ -23,6 +23,7 @@ class Case(NamedTuple):
     gradient: str = ""  # "weights", "H" or "weights and H"
     options: tuple[Any, ...] = ()
     given: str = ""  # "NumPy", "gain" or "NumPy and gain", in place of plain tensors
+    phase_bits: int | None = None
 
     def __str__(self) -> str:
         shape = "x".join(map(str, (self.batch, *self.size)))
@@ -33,6 +34,7 @@ class Case(NamedTuple):
             "shared" * self.shared,
             self.gradient,
             self.given,
+            self.phase_bits,
         )
         return "-".join(str(part) for part in parts if part)
 
@@ -59,11 +61,13 @@ def _forward(case: Case, s: Tensor, H: Tensor, net: cepfast.CEPNet) -> Callable[
         return lambda: cepfast.choose_gain(H, 0.01)
     if case.method == "spectral" or (case.gradient and case.method != "admm"):
         return lambda: net(s, H)
-    method = getattr(cepfast, case.method)(*case.options) if case.options else case.method
+    method = (
+        getattr(cepfast, case.method)(*case.options) if case.method[0].isupper() else case.method
+    )
     gain: Any = torch.ones_like(s.real[:, :1]) if "gain" in case.given else 1.0
     if "NumPy" in case.given:
         s, H, gain = (a.numpy() if isinstance(a, Tensor) else a for a in (s, H, gain))
-    return lambda: cepfast.precode(s, H, method, gain=gain)
+    return lambda: cepfast.precode(s, H, method, gain=gain, phase_bits=case.phase_bits)
 
 
 def prepared(case: Case, device: str) -> tuple[Callable[[], Any], float | None]:

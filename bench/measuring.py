@@ -2,7 +2,9 @@
 
 import contextlib
 import ctypes
+import itertools
 import re
+import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -25,6 +27,34 @@ def seconds(call: Callable[[], Any]) -> float:
     start = time.perf_counter()
     call()
     return time.perf_counter() - start
+
+
+class Side(NamedTuple):
+    call: Callable[[], Any]
+    threads: int
+    work: float = 1  # its time is divided by this
+
+
+def in_turns(
+    benchmark: Any, other: Side, own: Side, pairs: int, repeats: tuple[int, int]
+) -> list[float]:
+    """The time of ``other`` over that of ``own``: of their best times, and of their medians."""
+    others: list[float] = []
+    turns = itertools.count()
+
+    def take_turn() -> None:
+        if next(turns) % repeats[1] == 0:
+            torch.set_num_threads(other.threads)
+            others.extend(seconds(other.call) / other.work for _ in range(repeats[0]))
+            torch.set_num_threads(own.threads)
+
+    benchmark.pedantic(own.call, setup=take_turn, rounds=pairs * repeats[1])
+    if not benchmark.stats:
+        return []
+    owns = [time / own.work for time in benchmark.stats.stats.data]
+    best, median = (summary(others) / summary(owns) for summary in (min, statistics.median))
+    benchmark.extra_info.update(best=best, median=median)
+    return [best, median]
 
 
 def peak_bytes(call: Callable[[], Any], device: str) -> int | None:

@@ -41,7 +41,13 @@ class Report:
     def __init__(self, device: str) -> None:
         self.device = device
         self.timings: dict[Case, Timing] = {}
-        self.targets: list[tuple[str, ...]] = []
+        self.ratios: list[tuple[str, ...]] = []
+        self.peaks: list[tuple[str, ...]] = []
+        self.ofdm: list[tuple[object, ...]] = []
+
+    def add_ratio(self, name: str, ratios: list[float]) -> None:
+        if ratios:
+            self.ratios.append((name, *(f"{ratio:.3g}" for ratio in ratios)))
 
     def timing(self, case: Case) -> Timing:
         return self.timings.get(case, _MISSING)
@@ -73,7 +79,15 @@ class Report:
                 )
 
     def tables(self) -> Iterator[Table]:
-        yield "Targets", ("Ratio", "Target", "Of best times", "Of medians"), self.targets
+        yield "Ratios", ("Ratio", "Of best times", "Of medians"), self.ratios
+        if self.peaks:
+            header = ("Size", "Channel", *cepfast.info()["instruction_sets"])
+            yield (
+                "CEPNet on one core: best time per vector, and share of the peak",
+                header,
+                self.peaks,
+            )
+        yield "OFDM", ("Link", "Slots", "Symbols", "Best, ms", "Median, ms", "Peak MB"), self.ofdm
         header = ("Batch", "Method", "Best", "Median", "p99", "Median over CEPNet's", "Peak MB")
         cases = [case for case in self.timings if case.method in _NAMES and case.size == SIZES[0]]
         cases.sort(key=lambda case: case.batch)

@@ -65,7 +65,7 @@ function(cepfast_choose_architectures known)
   if(NOT named)
     # sm_80 runs on 86 and 89 too. The driver compiles the PTX for any other GPU from Turing on.
     set(named 75)
-    set(real 80 90)
+    set(real 80)
   endif()
   list(REMOVE_DUPLICATES real)
   list(SORT real COMPARE NATURAL)

@@ -62,8 +62,8 @@ def configure(tmp_path):
 @pytest.mark.parametrize(
     ("machine", "expected"),
     [
-        ({}, "80-real 90-real 75-virtual"),
-        ({"CUDAARCHS": "native"}, "80-real 90-real 75-virtual"),
+        ({}, "80-real 75-virtual"),
+        ({"CUDAARCHS": "native"}, "80-real 75-virtual"),
         ({"gpus": r"8.9\n6.1\n8.6\n8.9\n"}, "86-real 89-real 86-virtual"),
         ({"gpus": "9.0", "CUDAARCHS": "8.6"}, "86-real 86-virtual"),
         ({"CUDAARCHS": "90a-real;75-virtual"}, "90-real 75-virtual"),

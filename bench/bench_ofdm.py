@@ -1,0 +1,78 @@
+"""The OFDM precoder's time and memory, at 20 iterations."""
+
+import functools
+
+import pytest
+import torch
+
+import cepfast
+from bench import peers
+from bench.measuring import Side, in_turns, peak_bytes, seconds
+
+SMALL, LARGE = (1024, 600, 128), (4096, 3276, 64)  # fft_size, subcarriers and antennas
+
+
+@functools.lru_cache(1)
+def slots(size, count, symbols, device):
+    fft_size, subcarriers, antennas = size
+    grid = {"fft_size": fft_size, "subcarriers": subcarriers}
+    H = cepfast.channels.tdl((count, 1), 16, antennas, seed=0, **grid).to(device)
+    s = cepfast.channels.symbols((count, symbols, subcarriers), seed=0).to(device)
+    return cepfast.OFDM(**grid).to(device), s, H
+
+
+def finished(call, device):
+    return call if device == "cpu" else lambda: (call(), torch.cuda.synchronize())
+
+
+def flat_and_transforms(ofdm, s, H):
+    x = s.new_ones(*s.shape[:2], ofdm.fft_size, H.shape[-1])
+    cepfast.ADMM(20, 0)(s, H)
+    for _ in range(20):
+        torch.fft.ifft(torch.fft.fft(x, dim=-2), dim=-2)
+
+
+PEERS = {
+    "eager PyTorch": lambda o, s, H: peers.eager_ofdm(
+        s[0], H[0, 0], o.subcarriers % o.fft_size, o.fft_size
+    ),
+    "flat ADMM(20, 0) and 20 torch.fft round trips": flat_and_transforms,
+    "its choose_gain": lambda ofdm, s, H: ofdm.choose_gain(H, 0.1),
+}
+
+
+@pytest.mark.parametrize("symbols", [1, 14])
+@pytest.mark.parametrize("peer", PEERS)
+def test_ofdm_beside_a_peer(benchmark, report, set_threads, device, peer, symbols):
+    ofdm, s, H = slots(SMALL, 1, symbols, device)
+    calls = (functools.partial(PEERS[peer], ofdm, s, H), functools.partial(ofdm, s, H))
+    sides = (Side(finished(call, device), torch.get_num_threads()) for call in calls)
+    benchmark.group = f"{device}, OFDM"
+    name = f"OFDM, 16 × 128, {symbols} symbol{'s' * (symbols > 1)}: {peer} over the precoder"
+    report.add_ratio(name, in_turns(benchmark, *sides, 4, (1, 3)))
+
+
+@pytest.mark.parametrize("symbols", [1, 14])
+def test_ofdm_on_two_threads(benchmark, report, set_threads, device, symbols):
+    if device == "cuda":
+        pytest.skip("for the CPU only")
+    call = functools.partial(*slots(LARGE, 1, symbols, device))
+    benchmark.group = "cpu, OFDM"
+    name = f"OFDM, 100 MHz, {symbols} symbol{'s' * (symbols > 1)}: one thread over two"
+    report.add_ratio(name, in_turns(benchmark, Side(call, 1), Side(call, 2), 10, (2, 2)))
+
+
+@pytest.mark.parametrize(
+    ("size", "count", "symbols"),
+    [(SMALL, 1, 1), (SMALL, 1, 14), (LARGE, 1, 1), (LARGE, 1, 14), (LARGE, 2, 14), (LARGE, 4, 14)],
+    ids=str,
+)
+def test_ofdm_latency(benchmark, report, device, size, count, symbols):
+    call = finished(functools.partial(*slots(size, count, symbols, device)), device)
+    benchmark.group = f"{device}, OFDM"
+    benchmark.pedantic(call, rounds=max(3, int(0.5 / seconds(call))))
+    if benchmark.stats:
+        stats, memory = benchmark.stats.stats, peak_bytes(call, device) or float("nan")
+        grid = f"16 × {size[2]}, {size[1]:,} of {size[0]:,} bins"
+        figures = (f"{n:,.0f}" for n in (1e3 * stats.min, 1e3 * stats.median, memory / 1e6))
+        report.ofdm.append((grid, count, symbols, *figures))
