@@ -28,7 +28,7 @@ _LOOKS = {
 }
 LABELS = {name: label for name, (label, *_) in _LOOKS.items()}
 _COLORS = ("#332288", "#CC6677", "#117733", "#999933", "#882255", "#44AA99", "#555555")
-_MARKERS = "osv^XphP*d<>8"
+_MARKERS = "osv^pP*d<>X"
 _LINES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 Y_LABELS = {
     "ber": "Bit error rate",
@@ -126,6 +126,8 @@ def draw(axes: Any, x: Floats, estimates: Mapping[Any, Estimate], metric: str) -
     xs, ys = (np.hstack([line.get_data()[i] for line in axes.lines]).astype(float) for i in (0, 1))
     room = 0.02 * np.ptp(xs) or 1
     axes.set_xlim(xs.min() - room, xs.max() + room)
+    if axes.get_xscale() == "linear":
+        axes.locator_params("x", steps=[1, 2, 5, 10], nbins=8)
     ys = ys[ys > 0] if (ys > 0).any() else np.array([1e-3, 0.3])
     if logarithmic:
         top = 1 if metric != "mui" else 3 * ys.max()

@@ -15,7 +15,7 @@ class Entry(NamedTuple):
 # By the name that `precode`, `simulate` and the command take.
 REGISTRY = {
     "admm": Entry("admm", "ADMM", "ADMM", "#56B4E9", "D"),
-    "margin": Entry("margin", "Margin", "Margin", "#0072B2", "h", needs_modulation=True),
+    "margin": Entry("margin", "Margin", "Margin", "#0072B2", "X", needs_modulation=True),
     "cepnet": Entry("cepnet", "CEPNet", "CEPNet", "#D55E00", "o"),
     "rmo_cg": Entry("conjugate_gradient", "RMOCG", "RMO-CG", "#009E73", "s"),
     "sequential_gd": Entry("sequential", "SequentialGD", "Sequential GD", "#CC79A7", "^"),

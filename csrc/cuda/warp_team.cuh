@@ -28,7 +28,7 @@ class WarpTeam : public TeamBase<T, T> {
   static constexpr bool vectors_on_chip = true;
 
   // Per SM. They bound the registers.
-  static constexpr int kLeastBlocks = (sizeof(T) == 8 ? 8 : kRows < 8 ? 20 : 12) / kMostWarps;
+  static constexpr int kLeastBlocks = (sizeof(T) == 8 ? 8 : kRows < 8 ? 16 : 12) / kMostWarps;
   static constexpr int kLeastTapedBlocks = (kRows < 8 ? 12 : 8) / kMostWarps;
 
   template <class Value, Axis axis>

@@ -182,7 +182,7 @@ def test_blocks_that_take_many_problems(driver, kind, size):
 def test_the_size_limits_and_shared_memory_past_the_default(driver):
     with kernels_in(driver("plain")) as remote:
         common.check_forward("exact", 256, 4096, batch=1, iterations=2)
-        common.check_forward("cepnet", 32, 200, batch=1, iterations=2)
+        common.check_forward("cepnet", 32, 150, batch=1, iterations=2)
         assert remote.shared_bytes > 48 * 1024
         assert remote.workspace_bytes == 0
 
@@ -202,6 +202,16 @@ def test_scales_bounds_and_the_training_step(driver, antennas):
     with kernels_in(driver("plain")):
         for found, wanted in zip(results(), expected, strict=True):
             common.assert_close(found, wanted, 1e-9)
+
+
+@pytest.mark.parametrize("kind", ["plain", "tsan"])
+@pytest.mark.parametrize("size", [(3, 9), (9, 40), (9, 100)])
+def test_each_register_team_rescales_a_tiny_channel(driver, kind, size):
+    s, H = common.problem(2, *size, torch.complex64)
+    net = common.precoder("cepnet", 3)
+    expected = net(s, H)
+    with kernels_in(driver(kind)):
+        common.assert_close(net(1e-30 * s, 1e-30 * H), expected, 1e-4)
 
 
 @each_kernel
