@@ -36,10 +36,15 @@ class Regions:
         edge = torch.where(a < b, -1j * self.first, 1j * self.second)
         return torch.where(a.minimum(b) < 0, (r * edge.conj()).real.clamp(min=0) * edge, r)
 
+    def distance(self, r: Tensor) -> Tensor:
+        """To the nearest such miss, squared."""
+        gap = r - self.harmless(r)
+        return inner(gap, gap)
+
     def loss(self, r: Tensor) -> Tensor:
         """The sum of the squares of what is lost toward each boundary."""
         if not self.psk:
-            return inner(r - self.harmless(r), r - self.harmless(r))
+            return self.distance(r)
         a, b = ((r * normal.conj()).real.clamp(max=0) for normal in (self.first, self.second))
         return (a * a + b * b).sum(-1, keepdim=True)
 
@@ -80,11 +85,17 @@ def sweep(
     z = nearest_on_grid(z, phase_bits) * z.shape[-1] ** -0.5
     step = complex(math.cos(2 * math.pi / 2**phase_bits), math.sin(2 * math.pi / 2**phase_bits))
     r = multiply(A, z) - s
-    least, entries = regions.loss(r), list(z.split(1, -1))
+    # Where much of s is missing, PSK needs amplitude more than phase.
+    far = 8 * regions.distance(r) > inner(s, s)
+
+    def loss(r: Tensor) -> Tensor:
+        return regions.distance(r).where(far, regions.loss(r))
+
+    least, entries = loss(r), list(z.split(1, -1))
     for _ in range(sweeps):
         for n, a in enumerate(A.unbind(-1)):
             changes = [entries[n] * (turn - 1) for turn in (step, step.conjugate())]
-            up, down = (regions.loss(r + a * change) for change in changes)
+            up, down = (loss(r + a * change) for change in changes)
             moves = up.minimum(down) < (1 - 2**-16) * least
             change = torch.where(moves, changes[0].where(up <= down, changes[1]), 0)
             r, entries[n] = r + a * change, entries[n] + change

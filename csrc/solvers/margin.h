@@ -169,6 +169,25 @@ struct Margin {
     const Real across = splat<Real>(job.phase_bits > 1 ? job.turns[job.phase_bits - 2][1] : 0);
     team.for_antennas([&](int n) { swept[n] = z[n] = nearest_on_grid(job, z[n]); });
     Real least = loss_of(team, z);
+
+    // Where much of s is missing, PSK needs amplitude more than phase, and the loss is the distance
+    // to the harmless misses. For QAM it is that anyway.
+    const auto distance = [&](int u, C miss) { return norm(miss - harmless(true, u, miss)); };
+    Real sizes[2] = {};
+    if (psk) {
+      team.sum_users(sizes, [&](int u, Real* sum) {
+        sum[0] += distance(u, r[u]);
+        sum[1] += norm(problem.s[u]);
+      });
+    }
+    const auto far = splat<Real>(8) * sizes[0] > sizes[1];
+    const bool some_far = any(far);
+    least = far ? sizes[0] : least;
+    const auto cost = [&](int u, C miss) {
+      const Real usual = loss(psk, u, miss);
+      return some_far ? (far ? distance(u, miss) : usual) : usual;
+    };
+
     CEPFAST_NO_UNROLL
     for (int round = 0; round < job.polish && team.proceeds(); ++round) {
       team.sync();
@@ -180,8 +199,8 @@ struct Margin {
         team.sum_users(losses, [&](int u, Real* sum) {
           const C sent = mul_add(a[u], old, C{Real{}, Real{}});
           const C middle = mul_add(along, sent, r[u]), side = tangent(across, sent);
-          sum[0] += loss(psk, u, middle + side);
-          sum[1] += loss(psk, u, middle - side);
+          sum[0] += cost(u, middle + side);
+          sum[1] += cost(u, middle - side);
         });
         const Real best = lesser(losses[0], losses[1]);
         const auto moves = best < splat<Real>(1 - 0x1p-16) * least;
