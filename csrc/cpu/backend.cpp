@@ -42,6 +42,25 @@ std::vector<Target> usable_targets() {
 
 std::atomic<const Kernels*> selected{usable_targets().front().kernels};
 
+#ifdef CEPFAST_X86_TARGETS
+// AMD's later processors all have this extension. Older compilers have no name for the family.
+bool is_zen4() { return __builtin_cpu_is("amd") && !__builtin_cpu_supports("avx512vp2intersect"); }
+#endif
+
+// Zen 4 takes 512 bits in two halves. They only cost it time where a channel for each of 16 lanes
+// leaves L1 and one for each of 8 stays, or where a half is padding. This goes by the size alone,
+// as a result's bits must.
+const Kernels& kernels_for([[maybe_unused]] const Job& job) {
+  const Kernels& chosen = *selected.load();
+#ifdef CEPFAST_X86_TARGETS
+  const int entries = job.users * job.antennas;
+  const bool half_empty = job.users > 16 && job.users <= 56 && (job.users - 1) % 16 < 8;
+  const bool narrower = (entries > 160 && entries <= 420) || half_empty;
+  if (narrower && &chosen == &avx512::kernels && is_zen4()) return avx2::kernels;
+#endif
+  return chosen;
+}
+
 template <class T>
 bool weights_are_finite(const Job& job) {
   for (const Array* weights : {&job.arrays[kAlphaWeights], &job.arrays[kBetaWeights]}) {
@@ -71,8 +90,8 @@ Status run(Job& job, int threads, Watch& watch) {
   if (!(job.wide ? weights_are_finite<double>(job) : weights_are_finite<float>(job))) {
     return {job.problems, 0, 0};
   }
-  const Kernels& kernels = *selected.load();
-  if (job.fft_size) return run_ofdm(job, kernels, threads, watch);
+  if (job.fft_size) return run_ofdm(job, *selected.load(), threads, watch);
+  const Kernels& kernels = kernels_for(job);
   threads = cut_for_threads(job, threads);
   size_t bytes = kernels.scratch_bytes(job);
   if (!bytes) throw_unknown_kernel(job);

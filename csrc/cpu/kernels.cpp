@@ -95,13 +95,14 @@ class Worker {
   }
 
   // A channel per lane is fed from L2. That beats a solo team that waits for its sums, as on small
-  // channels and in sweeps, or that leaves half of its lanes empty.
+  // channels and in sweeps, or that leaves many of its lanes empty.
   static bool channels_fit(const Job& job) {
     const int entries = job.users * job.antennas;
     const size_t bytes = size_t{2} * entries * sizeof(V);
+    const int padded = W * W * vectors_for<V>(job.users) * vectors_for<V>(job.antennas);
     const bool gains = Kind::by_columns     ? bytes <= 2 << 20
                        : 2 * job.users <= W ? bytes <= 256 << 10
-                                            : entries <= 600;
+                                            : entries <= (4 * entries < 3 * padded ? 1000 : 600);
     return gains && state_fits(job);
   }
 

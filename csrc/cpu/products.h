@@ -174,6 +174,8 @@ __attribute__((noinline)) void product_along_problems(const Complex<Entry>* matr
   const int64_t input_step = by_input ? stride : 1, output_step = by_input ? 1 : stride;
   for_panels(outputs, [&](int first, auto panel) __attribute__((always_inline)) {
     constexpr int width = decltype(panel)::value;
+    // The adjoint starts where the product before it ended, with what is still in the cache.
+    if (conjugate) first = outputs - first - width;
     const Complex<Entry>* entries = matrix + first * output_step;
     const Complex<V>* start = !conjugate && less ? less + first : nullptr;
     if constexpr (kRegisters >= 4 * width + 4) {
