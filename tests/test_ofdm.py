@@ -206,6 +206,7 @@ S, H = slot()
         (lambda: cepfast.OFDM(32, 19)(S, H), "19 subcarriers, but s has 20"),
         (lambda: cepfast.OFDM(32, 19).choose_gain(H, 0.1), "19 subcarriers, but H has 20"),
         (lambda: cepfast.OFDM(32)(S, H[:4]), "20 subcarriers, but H has 4"),
+        (lambda: cepfast.OFDM(32)(S[:, :1], H[0], gain=np.ones((9, 1))), "but gain has 9"),
         (lambda: cepfast.OFDM(32)(S[0, 0], H[0]), r"s must be \[..., subcarriers, users\]"),
         (lambda: cepfast.OFDM(32)(S, H.mT), "H looks transposed"),
         (lambda: cepfast.OFDM(32)(S, H, power=-1), "power must be positive.* not -1"),

@@ -32,6 +32,18 @@ def test_a_peak_limit_meets_the_mask(noise):
     assert 20 * (zero_forcing_gain(H) / gain).log10().max() < 3.2
 
 
+@pytest.mark.parametrize(("users", "antennas", "taps"), [(1, 64, 1), (2, 16, 1), (4, 32, 2)])
+def test_a_peak_limit_backs_off_further_where_few_streams_share_it(users, antennas, taps):
+    ofdm = cepfast.OFDM(256, 72, envelope="peak")
+    H = channels.tdl((2, 1), users, antennas, fft_size=256, subcarriers=72, taps=taps, seed=1)
+    s = channels.symbols((2, 14, 72), users, seed=1)
+    for noise in (1.0, 1e-4):
+        gain = ofdm.choose_gain(H, noise)
+        x = ofdm(s, H, gain=gain)
+        assert (10 ** (-ofdm.aclr_db(x) / 10)).mean(-1).max() < 10**-4.5  # over each slot
+    assert (10 ** (ofdm.evm_db(s, H, x, gain=gain) / 10)).mean() < 10**-2.5
+
+
 def delay_line(family, users, antennas, taps):
     h = links.FAMILIES[family](taps, users, antennas, 3)
     return torch.fft.fft(h, 64, dim=0, norm="backward")[torch.arange(-24, 24)][None] / taps**0.5

@@ -100,6 +100,7 @@ def test_the_plot_is_fit_for_a_column(result):
     assert all(part in axes.get_title() for part in ("6 phase bits", "estimation error 0.0001"))
     assert axes.get_legend().get_texts()[1].get_text() == "Regularised zero forcing"
     assert len({line.get_marker() for line in axes.lines}) == 3
+    assert len({line.get_color() for line in axes.lines}) == 3
     for part in (axes.get_legend(), axes.title):
         assert all(
             axes.figure.bbox.contains(*corner) for corner in part.get_window_extent().corners()

@@ -54,9 +54,9 @@ def checked_bins(subcarriers: Any, fft_size: int) -> Tensor:
 
 
 def check_count(name: str, shape: tuple[int, ...], core: int, count: int) -> None:
-    """``core`` axes follow the band. An ``H`` without one, or with one entry, is flat."""
+    """``core`` axes follow the band. An ``H`` or a gain without one, or with one entry, is flat."""
     found = shape[-core - 1] if len(shape) > core else 1
-    if found != count and not (name == "H" and found == 1):
+    if found != count and (found != 1 or name == "s"):
         layout = "users, antennas]" if core == 2 else "users]"
         flat = ". For a flat channel per symbol, pass H[..., None, :, :]" * (name == "H")
         raise ValueError(

@@ -40,11 +40,11 @@ SNR = "SNR (dB)"
 
 
 def styles(names: Iterable[Any]) -> dict[Any, dict[str, Any]]:
-    """A name that is not ours gets a marker that no other curve has, while there are any."""
+    """A name that is not ours gets a colour and a marker of its own, while there are any."""
     names = list(names)
-    taken = {_LOOKS[name][2] for name in names if name in _LOOKS}
-    markers = [marker for marker in _MARKERS if marker not in taken] or _MARKERS
-    others = zip(*map(itertools.cycle, (_COLORS, markers, _LINES)), strict=False)
+    taken = {look for name in names if name in _LOOKS for look in _LOOKS[name][1:3]}
+    free = ([look for look in looks if look not in taken] or looks for looks in (_COLORS, _MARKERS))
+    others = zip(*map(itertools.cycle, (*free, _LINES)), strict=False)
     found = {}
     for name in names:
         color, marker, line = _LOOKS[name][1:] if name in _LOOKS else next(others)

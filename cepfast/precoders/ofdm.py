@@ -109,7 +109,7 @@ class OFDM(Waveform):
         backend: str,
         quiet: bool = False,
     ) -> Any:
-        s, H, count = self._fitted(s, H)
+        s, H, count = self._fitted(s, H, gain)
         power = positive_number("power", power) * count / self.fft_size
         gate = None if backend == "reference" else launch.gate
         problem = Problem({"s": s, "H": H}, gain, power, gate)
@@ -170,7 +170,7 @@ class OFDM(Waveform):
 
         def solve(s: Tensor, H: Tensor, gain: Tensor, bins: Tensor, fft_size: int) -> Tensor:
             options: Any = {"leakage_weight": self.leakage_weight, "iterations": self.iterations}
-            trial = OFDM(fft_size, **options)
+            trial = OFDM(fft_size, envelope=self.envelope, **options)
             trial.subcarriers = bins
             return trial._solved(s, H, gain, 1.0, phase_bits, backend, quiet=True)
 
@@ -179,7 +179,9 @@ class OFDM(Waveform):
             noises = noises / power / roots.unsqueeze(1) / roots.unsqueeze(1)
             link = ofdm_gain.Link(H, noises, self._bins(count, H.device), self.fft_size, known)
             gain = ofdm_gain.formula(link, self.envelope == "peak")
-            if self.envelope == "constant":
+            if self.envelope == "peak":
+                gain = gain * ofdm_gain.tried_with_peak(link, solve, self.leakage_weight == 1)
+            else:
                 gain = gain * ofdm_gain.tried(link, solve)
             return (gain * roots.unsqueeze(1) * power**0.5).to(H.real.dtype)
 

@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import pieces
+from cepfast.precoders.waveform import power_by_bin
 from cepfast.reference.gain import interference_floor, marginal_noise
 from cepfast.reference.geometry import multiply
 from cepfast.reference.ofdm import to_band
 
 TRIALS_DB = (-6.0, -3.75, -2.25, -1.25, -0.5, 0.5, 3.0, 8.0)  # from the formula's gain
 PEAK_BACK_OFF_DB = 2.9
+PEAK_TRIALS_DB = (-8.0, -5.0, -3.0, -1.5, -0.5, 0.0)
+_MISS_DB, _LEAK_DB = -31.0, -45.0  # what a peak limit may leave; two adjacent bands share the leak
 _TRIAL_FFT_SIZE, _TRIAL_SYMBOLS = 128, 1024
 
 # x for symbols, channels and gains on some bins of some fft_size.
@@ -77,9 +80,45 @@ def _eigenvalues(H: Tensor) -> Tensor:
     return found.clamp(min=0).unflatten(0, H.shape[:2])
 
 
+class _Trials(NamedTuple):
+    """What fixed symbols met with, along a last axis of rising gains."""
+
+    multiples: Tensor  # of the formula's gain
+    errors: Tensor  # their logarithm
+    misses: Tensor  # mean power
+    leaks: Tensor  # the power on the empty bins, over that on the band
+
+
 def tried(link: Link, solve: Solve) -> Tensor:
-    """The multiple of the formula's gain that has the least BER, on a sample of the band."""
-    whole, link = len(link.bins) * link.H.shape[-2], _sample(link)
+    """The multiple of the formula's gain that has the least BER."""
+    trials = _trials(link, solve, TRIALS_DB, False)
+    # Rare errors come from peaks that so few symbols do not show, so leave room for those.
+    room = 0.005 * min(1, 2000 / (len(link.bins) * link.H.shape[-2]))
+    return _fewest_errors(trials) * (1 - room * (-trials.errors.amin(-1, True) - 5).clamp(0, 10))
+
+
+def tried_with_peak(link: Link, solve: Solve, masked: bool) -> Tensor:
+    """1, or less where that would leak, or would miss by enough to raise the BER."""
+    trials = _trials(link, solve, PEAK_TRIALS_DB, True)
+
+    def highest(values: Tensor, limit_db: float) -> Tensor:
+        allowed = torch.where(values <= 10 ** (limit_db / 10), trials.multiples, 0)
+        return allowed.amax(-1, keepdim=True).maximum(trials.multiples[..., :1])
+
+    best = highest(trials.misses, _MISS_DB).maximum(_fewest_errors(trials))
+    return best.minimum(highest(trials.leaks, _LEAK_DB)) if masked else best
+
+
+def _fewest_errors(trials: _Trials) -> Tensor:
+    """A soft choice, so that the gain moves smoothly with the noise."""
+    errors = trials.errors
+    weights = (-120 * errors / errors.amin(-1, True).abs().clamp(min=3)).softmax(-1)
+    return (weights * trials.multiples).sum(-1, keepdim=True)
+
+
+def _trials(link: Link, solve: Solve, steps_db: tuple[float, ...], peak: bool) -> _Trials:
+    """Precode a sample of the band at these steps from the formula's gain."""
+    link = _sample(link)
     (channels, _, users, antennas), count = link.H.shape, len(link.bins)
     length = min(-(-_TRIAL_SYMBOLS // (count * users)), max(1, 512 // count))
     generator = torch.Generator().manual_seed(0)
@@ -88,34 +127,43 @@ def tried(link: Link, solve: Solve) -> Tensor:
     labels = labels.view(length, count, users) % len(link.known.points)
     s = link.known.points[labels]
     s = (s / s.abs().square().mean().sqrt()).to(link.H)
-    multiples = 10 ** (link.noises.new_tensor(TRIALS_DB) / 20)
-    gains = formula(link, False) * multiples  # [channels, cases, trials]
+    multiples = 10 ** (link.noises.new_tensor(steps_db) / 20)
+    gains = formula(link, peak) * multiples  # [channels, cases, trials]
 
-    own, stray = (gains.new_empty(*gains.shape, *last) for last in ((1, users), (length, users)))
+    own, stray, leaks = (
+        gains.new_empty(*gains.shape, *last) for last in ((1, users), (length, users), ())
+    )
     entries = length * link.fft_size * antennas * math.prod(gains.shape[1:])
     for part in pieces(channels, max(1, 2**22 // entries)):
         H = link.H[part, None, None, None]
         gain = gains[part, ..., None, None, None].to(s.real.dtype)
-        y = multiply(H, to_band(solve(s, H, gain, link.bins, link.fft_size), link.bins)) / gain
+        x = solve(s, H, gain, link.bins, link.fft_size)
+        y = multiply(H, to_band(x, link.bins)) / gain
         share = (y * s.conj()).real.sum((-3, -2), True) / s.abs().square().sum((0, 1))
         # This is the power of Gaussian noise, and more where a few subcarriers take most of it.
         power = ((y - share * s).abs().double() ** 4).mean(-2).div(2).sqrt()
         own[part], stray[part] = share[..., 0, :], power
+        leaks[part] = _leak(x, link.bins) if peak else 0
 
-    # Between the trials, the share and the root of the stray power are close to straight lines.
+    # Between the trials, shares and the roots of powers are close to straight lines.
     def between(values: Tensor) -> Tensor:
         steps = torch.linspace(0, 1, 7, dtype=values.dtype, device=values.device)[:-1]
         steps = steps.view(-1, *[1] * (values.dim() - 3))
-        return torch.lerp(values[:, :, :-1, None], values[:, :, 1:, None], steps).flatten(2, 3)
+        inner = torch.lerp(values[:, :, :-1, None], values[:, :, 1:, None], steps).flatten(2, 3)
+        return torch.cat([inner, values[:, :, -1:]], 2)
 
-    gains = between(gains)
-    errors = _log_errors(link, gains, between(own), between(stray**0.25) ** 4)
-    # A soft choice, so that the gain moves smoothly with the noise.
-    weights = (-120 * errors / errors.amin(-1, True).abs().clamp(min=3)).softmax(-1)
-    best = (weights * between(multiples.view(1, 1, -1))).sum(-1, keepdim=True)
-    # Rare errors come from peaks that so few symbols do not show, so leave room for those.
-    room = 0.005 * min(1, 2000 / whole)
-    return best * (1 - room * (-errors.amin(-1, True) - 5).clamp(0, 10))
+    own, stray = between(own), between(stray**0.25) ** 4
+    return _Trials(
+        between(multiples.view(1, 1, -1)),
+        _log_errors(link, between(gains), own, stray),
+        (stray + (1 - own) ** 2).mean((-2, -1)),
+        between(leaks**0.25) ** 4,
+    )
+
+
+def _leak(x: Tensor, bins: Tensor) -> Tensor:
+    spectrum = power_by_bin(x).sum(-2)
+    return spectrum.index_fill(-1, bins, 0).sum(-1) / spectrum[..., bins].sum(-1).clamp(min=1e-30)
 
 
 def _sample(link: Link) -> Link:

@@ -82,7 +82,7 @@ class Waveform(Picklable):
         return _like(10 * (squares.amax((-2, -1)) / squares.mean((-2, -1))).log10(), numpy)
 
     def _misses(self, s: Any, H: Any, x: Any, gain: Any) -> tuple[Tensor, bool]:
-        s, H, count = self._fitted(s, H)
+        s, H, count = self._fitted(s, H, gain)
         signal, numpy = self._signal(x)
         X = to_band(signal, self._bins(count, signal.device))
         problem = Problem({"s": s, "H": H, "x": _like(X, numpy)}, gain)
@@ -101,7 +101,7 @@ class Waveform(Picklable):
             return band.centred(count, self.fft_size, device) % self.fft_size
         return self.subcarriers.to(device) % self.fft_size
 
-    def _fitted(self, s: Any, H: Any) -> tuple[Any, Any, int]:
+    def _fitted(self, s: Any, H: Any, gain: Any) -> tuple[Any, Any, int]:
         """The two as arrays, and the number of subcarriers."""
         s, H = _array("s", s), _array("H", H)
         if s.ndim < 2:
@@ -109,6 +109,7 @@ class Waveform(Picklable):
         count = self._count(s.shape[-2])
         band.check_count("s", tuple(s.shape), 1, count)
         band.check_count("H", tuple(H.shape), 2, count)
+        band.check_count("gain", tuple(getattr(gain, "shape", ())), 1, count)
         return s, H, count
 
     def _signal(self, x: Any) -> tuple[Tensor, bool]:
