@@ -98,12 +98,16 @@ def check_forward(kernel, users, antennas, batch=3, dtype=WIDE, device="cpu", it
     if kernel == "sequential" and dtype == WIDE:
         cases.append((H, {"phase_bits": 3, "x0": x0}))
     for channel, options in cases:
-        x = method(s, channel, backend="native", **options)
-        expected = method(s.to(WIDE), channel.to(WIDE), backend="reference", **options)
-        if dtype == WIDE:
-            assert_close(x, expected, 1e-9)
-        else:  # a few problems in float32 take another turn
-            assert (x - expected).abs().amax(-1).median() < 3e-4 * expected.abs().max()
+        assert_twins_agree(method, s, channel, **options)
+
+
+def assert_twins_agree(method, s, H, **options):
+    x = method(s, H, backend="native", **options)
+    expected = method(s.to(WIDE), H.to(WIDE), backend="reference", **options)
+    if s.dtype == WIDE:
+        assert_close(x, expected, 1e-9)
+    else:  # a few problems in float32 take another turn
+        assert (x - expected).abs().amax(-1).median() < 3e-4 * expected.abs().max()
 
 
 def gradients(method, backend, cotangent, **arguments):
@@ -194,9 +198,4 @@ def check_margin(case, users, antennas, batch=3, dtype=WIDE, device="cpu"):
     x0 = normal(batch, antennas, seed=2).to(device, dtype)
     for channel, options in ((H, {}), (H[0], {"power": 1.3, "x0": x0})):
         options.update(gain=gain, phase_bits=bits)
-        x = method(s, channel, backend="native", **options)
-        expected = method(s.to(WIDE), channel.to(WIDE), backend="reference", **options)
-        if dtype == WIDE:
-            assert_close(x, expected, 1e-9)
-        else:  # a few problems in float32 take another turn
-            assert (x - expected).abs().amax(-1).median() < 3e-4 * expected.abs().max()
+        assert_twins_agree(method, s, channel, **options)

@@ -68,10 +68,9 @@ def simulate(
 
     Args:
         precoders: one, a list, or a dict by name. Each is a method of ``precode``; ``"margin"``;
-            ``"rzf"``
-            for regularised zero forcing, or ``"rzf_clipped"`` and ``"rzf_phase"`` for that through
-            our amplifiers; a precoder; or a function ``(s, H) -> x`` of tensors, which is given
-            ``H`` already divided by the gain, and has a power of 1 to spend.
+            ``"rzf"`` for regularised zero forcing, or ``"rzf_clipped"`` and ``"rzf_phase"`` for
+            that through our amplifiers; a precoder; or a function ``(s, H) -> x`` of tensors,
+            which is given ``H`` already divided by the gain, and has a power of 1 to spend.
         channels: ``"multipath"``, ``"rayleigh"``, an array ``[..., Nu, Nt]``, or a function
             ``(count, generator) -> H``. For OFDM, arrays are ``[..., S, Nu, Nt]``, and ``"tdl"``
             is a delay line of 10 equal taps.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cepfast.ops import extension
-from cepfast.ops.launch import Settings, resolved, run
+from cepfast.ops.launch import Settings, cepnet_settings, resolved, run
 
 
 def backward(
@@ -60,8 +60,7 @@ def mui_and_gradient(
         return _weight_sums(s, 1, len(w_alpha))[0]
     partition = _partition(len(s), H, False)
     sums = _weight_sums(s, partition.chunks, len(w_alpha))
-    settings = Settings(solver="cepnet", iterations=len(w_alpha), scale=1.0)
-    settings["normalize"], settings["spectral"] = bool(normalize), normalize == "spectral"
+    settings: Settings = {**cepnet_settings(len(w_alpha), normalize), "scale": 1.0}
     arrays = resolved({"s": s, "H": H, "w_alpha": w_alpha, "w_beta": w_beta, "v_weights": sums})
     invalid, *_ = run(_backward_of(settings, partition), arrays)
     return sums.sum(0) + (math.nan if invalid else 0)

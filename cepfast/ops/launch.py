@@ -56,6 +56,15 @@ class Settings(TypedDict, total=False):
     chunk_size: int  # problems whose gradients are summed in turn
 
 
+def cepnet_settings(units: int, normalize: bool | str) -> Settings:
+    return {
+        "solver": "cepnet",
+        "iterations": units,
+        "normalize": bool(normalize),
+        "spectral": normalize == "spectral",
+    }
+
+
 def gate(inputs: Arrays) -> tuple[int, ...] | None:
     """The shape of x, if ``inputs`` need neither conversion nor torch's dispatcher."""
     if is_dynamo_compiling() or forward_ad._current_level >= 0:

@@ -12,7 +12,7 @@ from cepfast.arguments.problem import Problem
 from cepfast.files import weights as weight_files
 from cepfast.files.weights import state_dicts
 from cepfast.files.weights.record import version_for
-from cepfast.ops.launch import Settings
+from cepfast.ops.launch import Settings, cepnet_settings
 from cepfast.precoders.base import Precoder
 from cepfast.reference.conjugate_gradient import cepnet, normalizing_scale, spectral_scale
 from cepfast.reference.scaling import Scaled
@@ -102,13 +102,7 @@ class CEPNet(Precoder):
 
     def _settings(self, problem: Problem) -> Settings:
         self._warn_if_far(problem)
-        units = problem.arrays["w_alpha"].numel()
-        return {
-            "solver": "cepnet",
-            "iterations": units,
-            "normalize": bool(self.normalize),
-            "spectral": self.normalize == "spectral",
-        }
+        return cepnet_settings(problem.arrays["w_alpha"].numel(), self.normalize)
 
     def _reference(self, task: Scaled, problem: Problem) -> Tensor:
         self._warn_if_far(problem)
