@@ -81,6 +81,8 @@ def test_stored_results_plot(name):
         (lambda d: d["snr_db"].pop(), "damaged"),
         (lambda d: d["curves"]["rzf"].pop("ber"), "damaged"),
         (lambda d: d["curves"]["rzf"]["ber"].update(value=["a", 1, 1]), "damaged"),
+        (lambda d: d["settings"].pop("modulation"), "settings has no modulation"),
+        (lambda d: d.update(snr_db=[0, 1, np.nan]), "an SNR is not finite"),
     ],
 )
 def test_a_damaged_result_is_refused(result, tmp_path, edit, message):
@@ -89,6 +91,14 @@ def test_a_damaged_result_is_refused(result, tmp_path, edit, message):
     (tmp_path / "result.json").write_text(json.dumps(content))
     with pytest.raises(ValueError, match=message):
         cepfast.Simulation.load(tmp_path / "result.json")
+
+
+def test_counts_may_come_back_with_a_decimal_point(tmp_path):
+    path = FIXTURES / "simulation-ofdm-v1.json"
+    (tmp_path / "result.json").write_text(json.dumps(json.loads(path.read_text(), parse_int=float)))
+    stored, again = map(cepfast.Simulation.load, (path, tmp_path / "result.json"))
+    assert json.dumps(again.to_dict()) == json.dumps(stored.to_dict())
+    assert again.plot("spectrum").get_title() == stored.plot().get_title()
 
 
 def test_the_plot_is_fit_for_a_column(result):

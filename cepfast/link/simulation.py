@@ -17,6 +17,15 @@ FORMAT_VERSION = 1
 ESTIMATES = ("ber", "ser", "rate", "mui")
 _COUNTS = ("bit_errors", "symbol_errors")
 _FIGURES = ("power", "envelope_spread", "evm_db", "papr_db", "aclr_db")
+_SETTINGS = (
+    "channels",
+    "users",
+    "antennas",
+    "modulation",
+    "estimation_error",
+    "gain",
+    "phase_bits",
+)
 
 
 @dataclass(frozen=True)
@@ -112,8 +121,10 @@ class Simulation(pickles.Result, Mapping[str, Curve]):
         content = documents.read_document(path, "simulation", FORMAT_VERSION)
         try:
             snr_db = _column(content["snr_db"], len(content["snr_db"]))
+            if not np.isfinite(snr_db).all():
+                raise ValueError("an SNR is not finite")
             curves = {name: _curve(one, len(snr_db)) for name, one in content["curves"].items()}
-            return cls(snr_db, curves, dict(content["settings"]))
+            return cls(snr_db, curves, _settings(content["settings"]))
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
             raise ValueError(f"{path} is damaged ({error!r}); restore a copy") from None
 
@@ -143,6 +154,20 @@ def _column(values: Any, length: int, dtype: Any = float, null: float | None = N
     if len(entries) != length or not all(isinstance(entry, (int, float)) for entry in entries):
         raise ValueError(f"a column does not have {length} numbers")
     return np.array(entries, dtype)
+
+
+def _settings(stored: dict[str, Any]) -> dict[str, Any]:
+    """Other programs write a count back as ``8.0``."""
+    if missing := [key for key in _SETTINGS if key not in stored]:
+        raise ValueError(f"settings has no {missing[0]}")
+
+    def whole(value: Any) -> Any:
+        if isinstance(value, list):
+            return [whole(entry) for entry in value]
+        return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    reals = ("estimation_error", "gain", "power")
+    return {key: value if key in reals else whole(value) for key, value in stored.items()}
 
 
 def _curve(stored: dict[str, Any], length: int) -> Curve:
