@@ -117,15 +117,19 @@ class Report:
         styles = plots.styles(names.get(label, label) for label in TRADEOFF)
         for label, cases in TRADEOFF.items():
             points = [(t.best / 4e-3, t.mui_db or math.nan) for t in map(self.timing, cases)]
-            axes.plot(*zip(*points, strict=True), **styles[names.get(label, label)])
+            style = styles[names.get(label, label)]
+            axes.plot(*zip(*points, strict=True), **style)
+            look = {"textcoords": "offset points", "fontsize": 6, "color": style["color"]}
             for case, point in zip(cases, points, strict=True):
                 text = "+".join(str(n) for n in case.options if isinstance(n, int)) or "20"
-                axes.annotate(text, point, (4, 3), textcoords="offset points", fontsize=6)
+                axes.annotate(text, point, (2, 4), **look)
         bound = cepfast.mui_lower_bound(*problem(4000, SIZES[0], False, self.device))
         axes.axhline(
             10 * bound.mean().log10().item(), color="k", linestyle=":", label="Lower bound"
         )
-        axes.set_xlim(left=0)
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.margins(0.08)
         return plots.as_file(plots.finish(axes, title, "Time per vector (µs)", "MUI (dB)"))
 
     def write(self, folder: Path) -> str:
