@@ -4,6 +4,7 @@
 #include <atomic>
 #include <chrono>
 #include <cmath>
+#include <cstring>
 #include <memory>
 #include <stdexcept>
 
@@ -47,15 +48,21 @@ std::atomic<const Kernels*> selected{usable_targets().front().kernels};
 bool is_zen4() { return __builtin_cpu_is("amd") && !__builtin_cpu_supports("avx512vp2intersect"); }
 #endif
 
-// Zen 4 takes 512 bits in two halves. They only cost it time where a channel for each of 16 lanes
-// leaves L1 and one for each of 8 stays, or where a half is padding. This goes by the size alone,
-// as a result's bits must.
+// Zen 4 takes 512 bits in two halves. They only cost time in products: CEPNet's, where a channel
+// for each of 16 lanes leaves L1 and one for each of 8 stays, and any where a half is padding.
+// A result's bits must not depend on its batch, and a backward pass must repeat its forward one's.
 const Kernels& kernels_for([[maybe_unused]] const Job& job) {
   const Kernels& chosen = *selected.load();
 #ifdef CEPFAST_X86_TARGETS
+  const auto is = [&](const char* name) {
+    return !std::strncmp(job.solver.text, name, std::strlen(name));
+  };
   const int entries = job.users * job.antennas;
-  const bool half_empty = job.users > 16 && job.users <= 56 && (job.users - 1) % 16 < 8;
-  const bool narrower = (entries > 160 && entries <= 420) || half_empty;
+  const bool leaves_cache = entries > 200 && entries <= 420 && is("cepnet");
+  const bool half_empty =
+      !job.wide && job.users > 16 && job.users <= 40 && (job.users - 1) % 16 < 8;
+  const bool narrower =
+      leaves_cache || (half_empty && (is("cepnet") || is("rmo_cg") || is("admm")));
   if (narrower && &chosen == &avx512::kernels && is_zen4()) return avx2::kernels;
 #endif
   return chosen;
