@@ -210,7 +210,10 @@ def test_stored_results_keep_their_fields():
 
     stored = json.loads((FIXTURES / "simulation-v1.json").read_text())
     fresh = json.loads(json.dumps(cepfast.simulate(**SMALL).to_dict(), allow_nan=False))
-    assert fields(stored) <= fields(fresh)
+    added = [(metric, "dominated") for metric in ("ber", "ser", "rate", "mui")]
+    added += [(key,) for key in ("power", "envelope_spread", "spectrum")]
+    added += [(key,) for key in ("evm_db", "papr_db", "aclr_db")]
+    assert fields(fresh) == fields(stored) | {("curves", "admm", *path) for path in added}
 
 
 def test_channels_too_weak_to_hear_warn():
