@@ -7,7 +7,7 @@ import torch
 
 import cepfast
 from bench import peers
-from bench.measuring import Side, in_turns, peak_bytes, seconds
+from bench.measuring import Side, finished, in_turns, peak_bytes, seconds
 
 SMALL, LARGE = (1024, 600, 128), (4096, 3276, 64)  # fft_size, subcarriers and antennas
 
@@ -19,10 +19,6 @@ def slots(size, count, symbols, device):
     H = cepfast.channels.tdl((count, 1), 16, antennas, seed=0, **grid).to(device)
     s = cepfast.channels.symbols((count, symbols, subcarriers), seed=0).to(device)
     return cepfast.OFDM(**grid).to(device), s, H
-
-
-def finished(call, device):
-    return call if device == "cpu" else lambda: (call(), torch.cuda.synchronize())
 
 
 def flat_and_transforms(ofdm, s, H):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 import cepfast
 from bench import peers
+from bench.measuring import finished
 
 
 class Case(NamedTuple):
@@ -92,4 +93,4 @@ def prepared(case: Case, device: str) -> tuple[Callable[[], Any], float | None]:
     leaves = [leaf for leaf in (*net.parameters(), H) if leaf.requires_grad]
     cotangent = torch.randn_like(x) if leaves else None
     work = (lambda: torch.autograd.grad(forward(), leaves, cotangent)) if leaves else forward
-    return work if device == "cpu" else lambda: (work(), torch.cuda.synchronize()), mui_db
+    return finished(work, device), mui_db

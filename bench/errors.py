@@ -18,12 +18,12 @@ def bit_error_rate(modulation: str, s: Tensor, y: Tensor, deviation: Tensor) -> 
 
     ``deviation`` is that of the complex noise on ``y``.
     """
+    if modulation == "16psk":
+        return _sixteen_psk(s, y, deviation).mean((-2, -1)) / BITS[modulation]
     tails = [(_tail(margin / deviation), cost) for margin, cost in _boundaries(modulation, s, y)]
     total = sum(tail * cost for tail, cost in tails)
     if modulation == "8psk":  # the third bit is right again when both of its lines are crossed
         total = total - 2 * tails[0][0] * tails[2][0]
-    if modulation == "16psk":
-        total = _sixteen_psk(s, y, deviation)
     return total.mean((-2, -1)) / BITS[modulation]
 
 

@@ -29,6 +29,11 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def finished(call: Callable[[], Any], device: str) -> Callable[[], Any]:
+    """The call, which on a GPU then waits for it."""
+    return call if device == "cpu" else lambda: (call(), torch.cuda.synchronize())
+
+
 class Side(NamedTuple):
     call: Callable[[], Any]
     threads: int

@@ -42,7 +42,7 @@ class Problem:
         phase_bits: int = 0,
     ):
         self.scale = root_power = sqrt(positive_number("power", power))
-        if type(gain) is float or not is_array(gain):
+        if type(gain) is float or not _is_array(gain):
             self.scale = root_power / positive_number("gain", gain)
         else:
             arrays["gain"] = gain
@@ -94,5 +94,5 @@ def _check_room(shape: tuple[int, ...], s: Tensor) -> None:
         check_memory("the result", prod(shape) * s.itemsize, remedy)
 
 
-def is_array(value: Any) -> bool:
+def _is_array(value: Any) -> bool:
     return getattr(value, "ndim", 0) > 0 or isinstance(value, (Tensor, list, tuple))

@@ -49,11 +49,11 @@ def check_methods(options: Namespace, methods: list[str]) -> None:
 def precoder(
     options: Namespace, method: str, modulation: str, subcarriers: int | None = None
 ) -> torch.nn.Module:
-    """``subcarriers`` is their number in the file, if it has that axis."""
+    """``subcarriers`` is their number unless the options give one; ``simulate`` finds its own."""
     if options.fft_size is not None:
         return OFDM(
             options.fft_size,
-            options.subcarriers or subcarriers or options.fft_size,
+            options.subcarriers or subcarriers,
             envelope=options.envelope or "constant",
             leakage_weight=options.leakage_weight,
             iterations=options.iterations,

@@ -53,7 +53,8 @@ def run(options: Namespace) -> None:
     warn_if_blocked(H)
 
     modulation = _modulation(options, data.s)
-    precoder = choices.precoder(options, options.method, modulation, H.shape[-3] if band else None)
+    count = H.shape[-3] if band else options.fft_size
+    precoder = choices.precoder(options, options.method, modulation, count)
     s = _symbols(options, data, H, precoder)
     if isinstance(precoder, OFDM) and not band:
         H = H.unsqueeze(-3)

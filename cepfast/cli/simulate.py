@@ -4,8 +4,6 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-import torch
-
 from cepfast.cli import choices, report
 from cepfast.files import documents
 from cepfast.link import plots
@@ -43,14 +41,8 @@ def run(options: Namespace) -> None:
     folder = report.folder(options.output) if options.output else None
     if folder:
         report.protect([options.channels, options.weights], [folder / name for name in names])
-    count = None
-    if wideband and not isinstance(channels, str):
-        found = (channels(1, torch.Generator()) if callable(channels) else channels).shape[-3]
-        count = found if found > 1 else None
     precoders = {
-        name: name
-        if name in BASELINES
-        else choices.precoder(options, name, options.modulation, count)
+        name: name if name in BASELINES else choices.precoder(options, name, options.modulation)
         for name in methods
     }
     passed = {name: getattr(options, name) for name in _PASSED_ON}

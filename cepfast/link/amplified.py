@@ -15,7 +15,7 @@ from torch import Tensor
 
 from cepfast.link.grid import Grid
 from cepfast.link.transmitters import Arrival, Fading, precise_gram
-from cepfast.reference.geometry import inverse, multiply, phase
+from cepfast.reference.geometry import inverse, multiply, phase, squares
 from cepfast.reference.grid import nearest_on_grid
 
 _FILTERINGS = 10
@@ -116,9 +116,9 @@ class Amplified:
             typical = (typical + scattered) / passed**2
         identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
         M = inverse(gram + (users * (multiple * typical + 1e-12)).unsqueeze(-1) * identity)
-        W, F = (M @ H).conj(), _squares(gram @ M)  # W has a row for each user's symbol
+        W, F = (M @ H).conj(), squares(gram @ M)  # W has a row for each user's symbol
 
-        inputs = fading.pooled(_squares(W).sum(-2)).clamp(min=1e-200)
+        inputs = fading.pooled(squares(W).sum(-2)).clamp(min=1e-200)
         size = inputs.mean(-1, keepdim=True)
         real = fading.H.real.dtype
         W = (W * size.rsqrt().unsqueeze(-1)).to(fading.H.dtype)
@@ -133,7 +133,7 @@ class Amplified:
         others = ((F.sum(-1) - diagonal) / diagonal).clamp(0, 1e10).to(real).unsqueeze(-1)
         weights = inputs.unsqueeze(-1)
         uneven = (slopes - (slopes * weights).mean(-2, keepdim=True)).square() * weights
-        stray = _squares(H) @ (uneven + distortion) + antennas * noises.to(real).unsqueeze(-1)
+        stray = squares(H) @ (uneven + distortion) + antennas * noises.to(real).unsqueeze(-1)
         # Some of the distortion is steered like the signal: with one user, all of it.
         others = others + distortion.mean(-2, True) / (slopes**2 * weights).mean(-2, True) / users
         distances = 2 * self.margin / (others + stray / own / own)
@@ -147,11 +147,7 @@ class Amplified:
 
 
 def _clipped(x: Tensor) -> Tensor:
-    return x * _squares(x).clamp_(min=1).rsqrt_()
-
-
-def _squares(z: Tensor) -> Tensor:
-    return z.real.square() + z.imag.square()
+    return x * squares(x).clamp_(min=1).rsqrt_()
 
 
 def _better(one: _Choice, other: _Choice) -> _Choice:

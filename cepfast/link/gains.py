@@ -8,7 +8,6 @@ from torch import Tensor
 from cepfast.arguments.arrays import as_tensor, broadcast
 from cepfast.arguments.diagnosis import check_values
 from cepfast.arguments.limits import one_of, positive_number
-from cepfast.arguments.problem import is_array
 from cepfast.link.sources import Source
 from cepfast.precoders.gain import choose_gain
 from cepfast.precoders.ofdm import OFDM
@@ -29,7 +28,7 @@ class Gains:
         self.chosen, self._conditions = isinstance(gain, str), conditions
         if isinstance(gain, str):
             self.name = one_of("gain", gain.replace("-", "_"), ("auto", "per_user"))
-        elif is_array(gain) and getattr(gain, "ndim", None) != 0:
+        elif isinstance(gain, (list, tuple)) or getattr(gain, "ndim", 0) > 0:
             self.name, self.table = "array", _table(as_tensor("gain", gain), source)
         else:
             self.name = positive_number("gain", gain)

@@ -67,12 +67,8 @@ def transmitters(
                 'take "ofdm" or a cepfast.OFDM, or simulate the subcarriers with no fft_size'
             )
         if isinstance(method, OFDM):
-            options = {key: getattr(method, key) for key in OFDM_OPTIONS}
-            own = method if method.subcarriers is not None else OFDM(*grid, **options)
+            own = method if method.subcarriers is not None else method._on_grid(*grid)
             return precoding(name, own, phase_bits, own)
         return precoding(name, precoder_for(method), phase_bits, ofdm)
 
     return [transmitter(name, method) for name, method in precoders.items()]
-
-
-OFDM_OPTIONS = ("envelope", "leakage_weight", "iterations")

@@ -21,6 +21,7 @@ from cepfast.link.sources import Source
 from cepfast.link.transmitters import Fading, Transmitter
 from cepfast.precoders.ofdm import OFDM
 from cepfast.precoders.waveform import power_by_bin
+from cepfast.reference.geometry import squares
 
 BIT_ERRORS, SYMBOL_ERRORS, RATE, MUI = range(4)
 # Sums over the vectors or OFDM symbols that are sent. With a grid, the spectrum follows them.
@@ -125,7 +126,7 @@ class Trials:
         return Fading(H, estimate, self.noises, self.source.grid, gains)
 
     def _emission(self, x: Tensor) -> Tensor:
-        sizes = (x.real.square() + x.imag.square()).flatten(2).flatten(0, 1).sqrt_()
+        sizes = squares(x).flatten(2).flatten(0, 1).sqrt_()
         peaks, sizes, entries = sizes.amax(1).double(), sizes.double().flatten(), sizes.shape[1]
         found = torch.stack([sizes @ sizes / entries, sizes.sum() / entries, peaks @ peaks])
         return torch.cat([found, power_by_bin(x).double().sum((0, 1))]) if self._band else found
@@ -148,7 +149,7 @@ class Trials:
                 for x, y, gain, snrs in transmit(s, fading):
                     self.emissions[t, snrs[0] : snrs[-1] + 1] += self._emission(x)
                     miss = y - s
-                    power = (miss.real.square() + miss.imag.square()).sum(1, keepdim=True).double()
+                    power = squares(miss).sum(1, keepdim=True).double()
                     power = power / self.block_length + interference.get((t, snrs[0]), 0)
                     interference[t, snrs[0]] = power
                     for i in snrs:

@@ -112,7 +112,7 @@ class OFDM(Waveform):
         s, H, count = self._fitted(s, H, gain)
         power = positive_number("power", power) * count / self.fft_size
         gate = None if backend == "reference" else launch.gate
-        problem = Problem({"s": s, "H": H}, gain, power, gate)
+        problem = Problem({"s": s, "H": H}, gain, power, gate, phase_bits or 0)
         given = problem.tensors()
         bins = self._bins(count, given["s"].device)
         iterations = self.iterations
@@ -127,7 +127,7 @@ class OFDM(Waveform):
             raise routing.no_native_backward("OFDM")
         with torch.set_grad_enabled(torch.is_grad_enabled() and not phase_bits):
             solve = self._natively if has_kernels and not through_reference else self._by_reference
-            x = solve(problem, bins, iterations, phase_bits or 0, quiet)
+            x = solve(problem, bins, iterations, quiet)
         if differentiate and phase_bits:
             x = routing.refusing_gradients(x, "phase_bits", *given.values())
         return problem.returned(x)
@@ -169,25 +169,26 @@ class OFDM(Waveform):
             check_values(tuple(noise.shape[:-1]), noise_power=noise)
 
         def solve(s: Tensor, H: Tensor, gain: Tensor, bins: Tensor, fft_size: int) -> Tensor:
-            options: Any = {"leakage_weight": self.leakage_weight, "iterations": self.iterations}
-            trial = OFDM(fft_size, envelope=self.envelope, **options)
-            trial.subcarriers = bins
+            trial = self._on_grid(fft_size, bins)
             return trial._solved(s, H, gain, 1.0, phase_bits, backend, quiet=True)
 
         def rule(H: Tensor, noises: Tensor) -> Tensor:
             H, roots = ofdm_gain.normalized(H, bool(per_user))
             noises = noises / power / roots.unsqueeze(1) / roots.unsqueeze(1)
             link = ofdm_gain.Link(H, noises, self._bins(count, H.device), self.fft_size, known)
-            gain = ofdm_gain.formula(link, self.envelope == "peak")
-            if self.envelope == "peak":
-                gain = gain * ofdm_gain.tried_with_peak(link, solve, self.leakage_weight == 1)
-            else:
-                gain = gain * ofdm_gain.tried(link, solve)
+            gain = ofdm_gain.chosen(link, solve, self.envelope == "peak", self.leakage_weight == 1)
             return (gain * roots.unsqueeze(1) * power**0.5).to(H.real.dtype)
 
         gain = _for_each_channel(rule, distinct(channel, 2), distinct(noise), bool(per_user))
         gain = gain.unsqueeze(-2).expand(*batch, 1, -1)
         return gain.numpy() if numpy and not isinstance(noise_power, Tensor) else gain
+
+    def _on_grid(self, fft_size: int, bins: Tensor) -> "OFDM":
+        """A precoder with these options, for bins that have been checked."""
+        options: Any = {"leakage_weight": self.leakage_weight, "iterations": self.iterations}
+        other = OFDM(fft_size, envelope=self.envelope, **options)
+        other.subcarriers = bins
+        return other
 
     def _checked_bits(self, phase_bits: Any) -> int | None:
         if phase_bits is not None and self.envelope == "peak":
@@ -197,9 +198,7 @@ class OFDM(Waveform):
             )
         return phase_bits_option(phase_bits)
 
-    def _natively(
-        self, problem: Problem, bins: Tensor, iterations: int, phase_bits: int, quiet: bool
-    ) -> Array:
+    def _natively(self, problem: Problem, bins: Tensor, iterations: int, quiet: bool) -> Array:
         given = problem.tensors()
         solve: Any = native.kernel if problem.direct else torch.ops.cepfast.solve_ofdm
         return solve(
@@ -211,7 +210,7 @@ class OFDM(Waveform):
             solver="ofdm",
             fft_size=self.fft_size,
             iterations=iterations,
-            phase_bits=phase_bits,
+            phase_bits=problem.phase_bits,
             relaxed=self.envelope == "peak",
             leakage_weight=self.leakage_weight,
             quiet=quiet,
@@ -219,20 +218,18 @@ class OFDM(Waveform):
             amplitude=problem.amplitude,
         )
 
-    def _by_reference(
-        self, problem: Problem, bins: Tensor, iterations: int, phase_bits: int, quiet: bool
-    ) -> Tensor:
+    def _by_reference(self, problem: Problem, bins: Tensor, iterations: int, quiet: bool) -> Tensor:
         task = scaling.scaled(problem, warn=False, wideband=True)
         *batch, _, antennas = problem.shape
         if not math.prod(batch):  # torch.fft takes no empty batch
             return task.s[..., :1, :1].expand(*batch, self.fft_size, antennas).clone()
         peak = self.envelope == "peak"
-        damping = 8 if phase_bits else 3 if peak else 1
+        damping = 8 if problem.phase_bits else 3 if peak else 1
         whitened = reference.Band(task, bins, self.fft_size, self.leakage_weight, damping)
         if can_inspect(task.s) and not quiet:
             warn_if_out_of_reach(whitened.count_out_of_reach(), math.prod(problem.shape[:-1]))
-        if phase_bits:
-            z = reference.on_grid(whitened, iterations, phase_bits)
+        if problem.phase_bits:
+            z = reference.on_grid(whitened, iterations, problem.phase_bits)
         else:
             z = (reference.in_disc if peak else reference.on_circle)(whitened, iterations)
         return (problem.amplitude * antennas**0.5 + task.validity.sum(-2, keepdim=True)) * z

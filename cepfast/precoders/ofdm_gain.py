@@ -41,7 +41,14 @@ class Link(NamedTuple):
     known: Conditions
 
 
-def formula(link: Link, peak: bool) -> Tensor:
+def chosen(link: Link, solve: Solve, peak: bool, masked: bool) -> Tensor:
+    """``[channels, cases, 1]``. A ``masked`` peak limit must not leak."""
+    gain, sample = _formula(link, peak), _sample(link)
+    trials = _trials(sample, gain if sample is link else _formula(sample, peak), solve, peak)
+    return gain * (_within_limits(trials, masked) if peak else _least_ber(link, trials))
+
+
+def _formula(link: Link, peak: bool) -> Tensor:
     """What regularised zero forcing could afford, less what the envelope costs: ``[..., 1]``."""
     (users, antennas), known = link.H.shape[-2:], link.known
     load, occupied = users / antennas, len(link.bins) / link.fft_size
@@ -89,17 +96,15 @@ class _Trials(NamedTuple):
     leaks: Tensor  # the power on the empty bins, over that on the band
 
 
-def tried(link: Link, solve: Solve) -> Tensor:
+def _least_ber(link: Link, trials: _Trials) -> Tensor:
     """The multiple of the formula's gain that has the least BER."""
-    trials = _trials(link, solve, TRIALS_DB, False)
     # Rare errors come from peaks that so few symbols do not show, so leave room for those.
     room = 0.005 * min(1, 2000 / (len(link.bins) * link.H.shape[-2]))
     return _fewest_errors(trials) * (1 - room * (-trials.errors.amin(-1, True) - 5).clamp(0, 10))
 
 
-def tried_with_peak(link: Link, solve: Solve, masked: bool) -> Tensor:
+def _within_limits(trials: _Trials, masked: bool) -> Tensor:
     """1, or less where that would leak, or would miss by enough to raise the BER."""
-    trials = _trials(link, solve, PEAK_TRIALS_DB, True)
 
     def highest(values: Tensor, limit_db: float) -> Tensor:
         allowed = torch.where(values <= 10 ** (limit_db / 10), trials.multiples, 0)
@@ -116,9 +121,8 @@ def _fewest_errors(trials: _Trials) -> Tensor:
     return (weights * trials.multiples).sum(-1, keepdim=True)
 
 
-def _trials(link: Link, solve: Solve, steps_db: tuple[float, ...], peak: bool) -> _Trials:
-    """Precode a sample of the band at these steps from the formula's gain."""
-    link = _sample(link)
+def _trials(link: Link, gain: Tensor, solve: Solve, peak: bool) -> _Trials:
+    """Precode fixed symbols at steps from the formula's ``gain``."""
     (channels, _, users, antennas), count = link.H.shape, len(link.bins)
     length = min(-(-_TRIAL_SYMBOLS // (count * users)), max(1, 512 // count))
     generator = torch.Generator().manual_seed(0)
@@ -127,8 +131,8 @@ def _trials(link: Link, solve: Solve, steps_db: tuple[float, ...], peak: bool) -
     labels = labels.view(length, count, users) % len(link.known.points)
     s = link.known.points[labels]
     s = (s / s.abs().square().mean().sqrt()).to(link.H)
-    multiples = 10 ** (link.noises.new_tensor(steps_db) / 20)
-    gains = formula(link, peak) * multiples  # [channels, cases, trials]
+    multiples = 10 ** (link.noises.new_tensor(PEAK_TRIALS_DB if peak else TRIALS_DB) / 20)
+    gains = gain * multiples  # [channels, cases, trials]
 
     own, stray, leaks = (
         gains.new_empty(*gains.shape, *last) for last in ((1, users), (length, users), ())
@@ -136,9 +140,9 @@ def _trials(link: Link, solve: Solve, steps_db: tuple[float, ...], peak: bool) -
     entries = length * link.fft_size * antennas * math.prod(gains.shape[1:])
     for part in pieces(channels, max(1, 2**22 // entries)):
         H = link.H[part, None, None, None]
-        gain = gains[part, ..., None, None, None].to(s.real.dtype)
-        x = solve(s, H, gain, link.bins, link.fft_size)
-        y = multiply(H, to_band(x, link.bins)) / gain
+        tried = gains[part, ..., None, None, None].to(s.real.dtype)
+        x = solve(s, H, tried, link.bins, link.fft_size)
+        y = multiply(H, to_band(x, link.bins)) / tried
         share = (y * s.conj()).real.sum((-3, -2), True) / s.abs().square().sum((0, 1))
         # This is the power of Gaussian noise, and more where a few subcarriers take most of it.
         power = ((y - share * s).abs().double() ** 4).mean(-2).div(2).sqrt()
@@ -168,8 +172,6 @@ def _leak(x: Tensor, bins: Tensor) -> Tensor:
 
 def _sample(link: Link) -> Link:
     """As many subcarriers as fill the same share of a short DFT, spread evenly over the band."""
-    if link.fft_size <= _TRIAL_FFT_SIZE:
-        return link
     size = _TRIAL_FFT_SIZE
     while size < link.fft_size and len(link.bins) * size < 32 * link.fft_size:
         size *= 2

@@ -28,6 +28,11 @@ def inverse(M: Tensor) -> Tensor:
     return torch.linalg.inv_ex(M)[0]
 
 
+def squares(z: Tensor) -> Tensor:
+    """``|z|^2`` of each entry, without the root that ``abs`` takes."""
+    return z.real.square() + z.imag.square()
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """``Re(a^H b)``, with a last axis of length one."""
     return (a.conj() * b).real.sum(-1, keepdim=True)
