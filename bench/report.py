@@ -136,5 +136,6 @@ class Report:
         text = f"{self.hardware()}\n\n{markdown(self.tables())}"
         folder.mkdir(exist_ok=True)
         (folder / f"latency-{self.device}.md").write_text(text)
-        (folder / f"tradeoff-{self.device}.png").write_bytes(self.tradeoff())
+        if any(case in self.timings for cases in TRADEOFF.values() for case in cases):
+            (folder / f"tradeoff-{self.device}.png").write_bytes(self.tradeoff())
         return text
