@@ -127,7 +127,7 @@ def measure() -> dict[int, dict[Kernel, Resources]]:
     with tempfile.TemporaryDirectory() as folder:
         ptx = Path(folder) / "kernels.ptx"
         flags = ("-std=c++17", "-DCEPFAST_DEVICE_CODE", f"-I{SOURCES}", "-arch=compute_75", "-ptx")
-        _output("nvcc", *flags, SOURCES / "cuda/float.cu", "-o", ptx)
+        _output("nvcc", *flags, SOURCES / "cuda/complex64.cu", "-o", ptx)
         return {architecture: _assembled(ptx, architecture) for architecture in ARCHITECTURES}
 
 

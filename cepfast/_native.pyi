@@ -6,27 +6,21 @@ openmp: bool
 cuda_architectures: str  # empty in a build without CUDA, which lacks the two CUDA functions too
 why_no_cuda: bytes
 
-class Partition:
-    chunk_size: int
-    chunks: int
-    slices: int
-    def __init__(self, *, problems: int, channels: int, entries: int, on_gpu: bool) -> None: ...
-
-class Gate:
-    def __init__(
-        self,
-        *,
-        ndarray: type,
-        tensor: type,
-        parameter: type,
-        watchers: tuple[Callable[[], object], ...],
-        is_grad_enabled: Callable[[], bool],
-        most_users: int,
-        most_antennas: int,
-        most_entries: int,
-    ) -> None: ...
-    def admit(self, inputs: Mapping[str, object], /) -> tuple[int, ...] | None: ...
-
+def partition(
+    problems: int, channels: int, entries: int, on_gpu: bool, /
+) -> tuple[int, int, int]: ...
+def set_up_gate(
+    ndarray: type,
+    tensor: type,
+    parameter: type,
+    watchers: tuple[Callable[[], object], ...],
+    is_grad_enabled: Callable[[], bool],
+    most_users: int,
+    most_antennas: int,
+    most_entries: int,
+    /,
+) -> None: ...
+def admit(inputs: Mapping[str, object], /) -> tuple[int, ...] | None: ...
 def read_tensors_with(exchange: object, to_dlpack: Callable[..., object], /) -> None: ...
 def instruction_sets() -> list[str]: ...
 def select(instruction_set: str, /) -> None: ...
@@ -44,7 +38,7 @@ def sum_paths(
     threads: int,
     /,
 ) -> None: ...
-def cuda_obstacle(device: int = 0) -> str: ...
+def cuda_obstacle(device: int = 0, /) -> str: ...
 def run_cuda(
     settings: Mapping[str, object],
     arrays: Mapping[str, object],

@@ -8,6 +8,8 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+# No link-time optimisation: it could inline one instruction set's code into another's.
+set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
 # The kernels are vectorised and unrolled by hand; -O3 builds for longer and measures no faster.
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 
@@ -16,6 +18,8 @@ add_library(cepfast_cpu STATIC ${csrc}/chunks.cpp ${csrc}/describe.cpp ${csrc}/c
   ${csrc}/cpu/multipath.cpp ${csrc}/cpu/threads.cpp ${csrc}/cpu/watch.cpp
   ${csrc}/cpu/ofdm.cpp ${csrc}/ofdm/schedule.cpp)
 target_include_directories(cepfast_cpu PUBLIC ${csrc})
+# These files are small beside the standard headers that each would read again.
+set_target_properties(cepfast_cpu PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 
 find_package(Threads REQUIRED)
 target_link_libraries(cepfast_cpu PUBLIC Threads::Threads)
@@ -24,28 +28,38 @@ if(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
   find_package(OpenMP COMPONENTS CXX)
   if(OpenMP_CXX_FOUND)
     target_link_libraries(cepfast_cpu PUBLIC OpenMP::OpenMP_CXX)
+    set(CEPFAST_OPENMP ON)
   endif()
 endif()
 
-function(cepfast_add_kernels target vector_bytes)
-  add_library(kernels_${target} OBJECT ${csrc}/cpu/kernels.cpp ${csrc}/cpu/ofdm_kernels.cpp)
-  target_include_directories(kernels_${target} PRIVATE ${csrc})
-  target_compile_definitions(kernels_${target} PRIVATE
-    CEPFAST_TARGET=${target} CEPFAST_VECTOR_BYTES=${vector_bytes})
-  target_compile_options(kernels_${target} PRIVATE
-    -Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno ${ARGN})
-  target_sources(cepfast_cpu PRIVATE $<TARGET_OBJECTS:kernels_${target}>)
+# `wide` is 1 for complex128, and `lanes` says which solvers get a lane team: all, forward or none.
+function(cepfast_add_kernels target wide lanes vector_bytes)
+  set(library kernels_${target}_${wide})
+  add_library(${library} OBJECT ${csrc}/cpu/kernels.cpp)
+  target_include_directories(${library} PRIVATE ${csrc})
+  target_compile_definitions(${library} PRIVATE CEPFAST_TARGET=${target} CEPFAST_WIDE=${wide}
+    CEPFAST_LANES=${lanes} CEPFAST_VECTOR_BYTES=${vector_bytes})
+  target_compile_options(${library} PRIVATE
+    -Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno -fno-exceptions ${ARGN})
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")  # in KB; collecting less garbage saves a tenth
+    target_compile_options(${library} PRIVATE --param=ggc-min-heapsize=600000)
+  endif()
+  target_sources(cepfast_cpu PRIVATE $<TARGET_OBJECTS:${library}>)
 endfunction()
 
-# The tests set this, to run one build of the kernels as the only one: "<vector bytes>;<flags>".
-if(CEPFAST_SOLE_KERNELS)
-  cepfast_add_kernels(baseline ${CEPFAST_SOLE_KERNELS})
+if(CEPFAST_SOLE_KERNELS OR NOT CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
+  # One instruction set, such as NEON. The tests name theirs, as "<vector bytes>;<flags>".
+  set(CEPFAST_SOLE_KERNELS 16 CACHE STRING "")
+  cepfast_add_kernels(baseline 0 all ${CEPFAST_SOLE_KERNELS})
+  cepfast_add_kernels(baseline 1 all ${CEPFAST_SOLE_KERNELS})
   return()
 endif()
 
-cepfast_add_kernels(baseline 16)  # SSE2 or NEON
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
-  cepfast_add_kernels(avx2 32 -mavx2 -mfma)
-  cepfast_add_kernels(avx512 64 -mavx512f -mavx512dq -mfma)
-  target_compile_definitions(cepfast_cpu PRIVATE CEPFAST_X86_TARGETS)
-endif()
+# The build's time goes to complex64 on today's processors. The others take half as long.
+set(quickly -O1 -fstrict-aliasing -DCEPFAST_BUILD_QUICKLY)
+cepfast_add_kernels(avx512 0 all 64 -mavx512f -mavx512dq -mfma)
+cepfast_add_kernels(avx2 0 all 32 -mavx2 -mfma)
+cepfast_add_kernels(avx2 1 forward 32 -mavx2 -mfma ${quickly})  # for AVX-512's processors too
+cepfast_add_kernels(baseline 0 none 16 ${quickly})
+cepfast_add_kernels(baseline 1 none 16 ${quickly})
+target_compile_definitions(cepfast_cpu PRIVATE CEPFAST_X86_TARGETS)

@@ -18,11 +18,13 @@ elseif(problem)
   message(FATAL_ERROR "CEPFAST_CUDA is ON, but ${problem}")
 endif()
 
+set(CEPFAST_WITH_CUDA ON)
 set(objects "")
-foreach(name float double ofdm backend)
+# -O1 is for the code that launches the kernels; they are always fully optimised.
+foreach(name complex64 ofdm backend)
   set(object ${CMAKE_CURRENT_BINARY_DIR}/cuda_${name}.o)
   add_custom_command(OUTPUT ${object} DEPENDS ${sources} VERBATIM
-    COMMAND ${nvcc} -O2 -DNDEBUG -DCEPFAST_DEVICE_CODE -I${csrc} -Xfatbin=-compress-all
+    COMMAND ${nvcc} -O1 -DNDEBUG -DCEPFAST_DEVICE_CODE -I${csrc} -Xfatbin=-compress-all
       -Xcompiler=-fPIC,-fvisibility=hidden -c ${csrc}/cuda/${name}.cu -o ${object})
   list(APPEND objects ${object})
 endforeach()

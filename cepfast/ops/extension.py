@@ -6,20 +6,35 @@ import importlib.machinery
 import importlib.util
 import os
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_dispatch_stack
 
 import cepfast
+from cepfast.arguments.limits import MAX_ANTENNAS, MAX_USERS, UNCHECKED_ENTRIES
 
 _PACKAGE = Path(cepfast.__file__).parent
 _REBUILD = "Rebuild it with `pip install --force-reinstall --no-deps .` in the cepfast checkout."
+_loading = threading.RLock()
+# A child that was forked in the middle of loading would wait for the lock for ever.
+os.register_at_fork(
+    before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release
+)
 
 
 @functools.cache
 def load() -> Any:
-    """The module that ``_native.pyi`` describes."""
+    """The module that ``_native.pyi`` describes. Threads that come first together get one."""
+    with _loading:
+        return _loaded()
+
+
+@functools.cache
+def _loaded() -> Any:
     # In a checkout, this package shadows the installed one, which has the extension.
     folders = [str(_PACKAGE), *(os.path.join(entry, "cepfast") for entry in sys.path)]
     spec = importlib.machinery.PathFinder.find_spec("cepfast._native", folders)
@@ -44,6 +59,10 @@ def load() -> Any:
     native.select(native.instruction_set)
     exchange = getattr(torch.Tensor, "__dlpack_c_exchange_api__", None)
     native.read_tensors_with(exchange, torch._C._to_dlpack)
+    kinds = (np.ndarray, torch.Tensor, torch.nn.Parameter)
+    watchers = (_len_torch_dispatch_stack, _are_functorch_transforms_active, _is_tracing)
+    limits = (MAX_USERS, MAX_ANTENNAS, UNCHECKED_ENTRIES)
+    native.set_up_gate(*kinds, watchers, torch.is_grad_enabled, *limits)
     return native
 
 

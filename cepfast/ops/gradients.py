@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -66,16 +66,20 @@ def mui_and_gradient(
     return sums.sum(0) + (math.nan if invalid else 0)
 
 
-def _partition(problems: int, H: Tensor, for_H: bool) -> Any:
-    return extension.load().Partition(
-        problems=problems,
-        channels=math.prod(H.shape[:-2]) if for_H else 0,
-        entries=math.prod(H.shape[-2:]),
-        on_gpu=H.is_cuda,
-    )
+class _Partition(NamedTuple):
+    """As in csrc/chunks.h."""
+
+    chunk_size: int
+    chunks: int
+    slices: int
 
 
-def _backward_of(settings: Settings, partition: Any) -> Settings:
+def _partition(problems: int, H: Tensor, for_H: bool) -> _Partition:
+    channels, entries = math.prod(H.shape[:-2]) if for_H else 0, math.prod(H.shape[-2:])
+    return _Partition(*extension.load().partition(problems, channels, entries, H.is_cuda))
+
+
+def _backward_of(settings: Settings, partition: _Partition) -> Settings:
     kernel = settings["solver"] + "_backward"
     return {**settings, "solver": kernel, "chunk_size": partition.chunk_size, "quiet": True}
 

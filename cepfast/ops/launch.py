@@ -3,16 +3,13 @@
 Settings and arrays travel by name, as csrc/call.h lists them.
 """
 
-import functools
 import math
-from collections.abc import Callable
 from typing import NoReturn, TypedDict
 
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch._C import _are_functorch_transforms_active, _is_tracing, _len_torch_dispatch_stack
 from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
 
@@ -24,7 +21,6 @@ from cepfast.arguments.diagnosis import (
     warn_if_diverged,
     warn_if_out_of_reach,
 )
-from cepfast.arguments.limits import MAX_ANTENNAS, MAX_USERS, UNCHECKED_ENTRIES
 from cepfast.arguments.modulations import BITS, is_psk
 from cepfast.ops.extension import load
 
@@ -69,22 +65,7 @@ def gate(inputs: Arrays) -> tuple[int, ...] | None:
     """The shape of x, if ``inputs`` need neither conversion nor torch's dispatcher."""
     if is_dynamo_compiling() or forward_ad._current_level >= 0:
         return None
-    return _native_gate()(inputs)
-
-
-@functools.cache
-def _native_gate() -> Callable[[Arrays], tuple[int, ...] | None]:
-    native = load().Gate(
-        ndarray=ndarray,
-        tensor=Tensor,
-        parameter=torch.nn.Parameter,
-        watchers=(_len_torch_dispatch_stack, _are_functorch_transforms_active, _is_tracing),
-        is_grad_enabled=torch.is_grad_enabled,
-        most_users=MAX_USERS,
-        most_antennas=MAX_ANTENNAS,
-        most_entries=UNCHECKED_ENTRIES,
-    )
-    return native.admit
+    return load().admit(inputs)
 
 
 def resolved(tensors: dict[str, Tensor]) -> dict[str, Tensor]:

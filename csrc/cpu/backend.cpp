@@ -19,7 +19,7 @@ namespace {
 
 struct Target {
   const char* name;
-  const Kernels* kernels;
+  const Kernels *narrow, *wide;
 };
 
 std::vector<Target> usable_targets() {
@@ -28,20 +28,21 @@ std::vector<Target> usable_targets() {
   __builtin_cpu_init();
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
-      targets.push_back({"avx512", &avx512::kernels});
+      targets.push_back({"avx512", &avx512::narrow, &avx2::wide});
     }
-    targets.push_back({"avx2", &avx2::kernels});
+    targets.push_back({"avx2", &avx2::narrow, &avx2::wide});
   }
 #endif
 #ifdef __aarch64__
-  targets.push_back({"neon", &baseline::kernels});
+  targets.push_back({"neon", &baseline::narrow, &baseline::wide});
 #else
-  targets.push_back({"baseline", &baseline::kernels});
+  targets.push_back({"baseline", &baseline::narrow, &baseline::wide});
 #endif
   return targets;
 }
 
-std::atomic<const Kernels*> selected{usable_targets().front().kernels};
+const std::vector<Target> usable = usable_targets();
+std::atomic<const Target*> selected{&usable.front()};
 
 #ifdef CEPFAST_X86_TARGETS
 // AMD's later processors all have this extension. Older compilers have no name for the family.
@@ -51,19 +52,18 @@ bool is_zen4() { return __builtin_cpu_is("amd") && !__builtin_cpu_supports("avx5
 // Zen 4 takes 512 bits in two halves. They only cost time in products: CEPNet's, where a channel
 // for each of 16 lanes leaves L1 and one for each of 8 stays, and any where a half is padding.
 // A result's bits must not depend on its batch, and a backward pass must repeat its forward one's.
-const Kernels& kernels_for([[maybe_unused]] const Job& job) {
-  const Kernels& chosen = *selected.load();
+const Kernels& kernels_for(const Job& job) {
+  const Kernels& chosen = *(job.wide ? selected.load()->wide : selected.load()->narrow);
 #ifdef CEPFAST_X86_TARGETS
   const auto is = [&](const char* name) {
     return !std::strncmp(job.solver.text, name, std::strlen(name));
   };
   const int entries = job.users * job.antennas;
   const bool leaves_cache = entries > 200 && entries <= 420 && is("cepnet");
-  const bool half_empty =
-      !job.wide && job.users > 16 && job.users <= 40 && (job.users - 1) % 16 < 8;
+  const bool half_empty = job.users > 16 && job.users <= 40 && (job.users - 1) % 16 < 8;
   const bool narrower =
       leaves_cache || (half_empty && (is("cepnet") || is("rmo_cg") || is("admm")));
-  if (narrower && &chosen == &avx512::kernels && is_zen4()) return avx2::kernels;
+  if (narrower && &chosen == &avx512::narrow && is_zen4()) return avx2::narrow;
 #endif
   return chosen;
 }
@@ -82,13 +82,13 @@ bool weights_are_finite(const Job& job) {
 
 std::vector<std::string> instruction_sets() {
   std::vector<std::string> names;
-  for (const Target& target : usable_targets()) names.emplace_back(target.name);
+  for (const Target& target : usable) names.emplace_back(target.name);
   return names;
 }
 
 void select(const std::string& instruction_set) {
-  for (const Target& target : usable_targets()) {
-    if (instruction_set == target.name) return selected.store(target.kernels);
+  for (const Target& target : usable) {
+    if (instruction_set == target.name) return selected.store(&target);
   }
   throw std::invalid_argument("this processor does not run " + instruction_set);
 }
@@ -97,8 +97,8 @@ Status run(Job& job, int threads, Watch& watch) {
   if (!(job.wide ? weights_are_finite<double>(job) : weights_are_finite<float>(job))) {
     return {job.problems, 0, 0};
   }
-  if (job.fft_size) return run_ofdm(job, *selected.load(), threads, watch);
   const Kernels& kernels = kernels_for(job);
+  if (job.fft_size) return run_ofdm(job, kernels, threads, watch);
   threads = cut_for_threads(job, threads);
   size_t bytes = kernels.scratch_bytes(job);
   if (!bytes) throw_unknown_kernel(job);
@@ -132,7 +132,7 @@ double peak_flops() {
   double best = 0;
   for (int trial = 0; trial < 20; ++trial) {
     const auto start = Clock::now();
-    const double flops = selected.load()->saturate(2'000'000);
+    const double flops = selected.load()->narrow->saturate(2'000'000);
     best = std::max(best, flops / std::chrono::duration<double>(Clock::now() - start).count());
   }
   return best;

@@ -1,30 +1,38 @@
 // One thread's share of a job: picks a team for each run of problems. Built once per instruction
-// set. It instantiates nothing from the standard library, whose code the builds would share.
+// set and precision. It instantiates nothing from the standard library, whose code the builds would
+// share.
 #include "cpu/kernels.h"
 
 #include "cpu/lane_team.h"
+#include "cpu/ofdm_teams.h"
 #include "solvers/solvers.h"
 
 namespace cepfast::CEPFAST_TARGET {
 namespace {
 
-// A team and its solver, in scratch memory. One that is not used takes none.
+// The lanes are the larger half of the build, so cmake/cpu.cmake says which solvers get them.
+enum class Lanes { none, forward, all };
+constexpr Lanes kLanesFor = Lanes::CEPFAST_LANES;
+
+using Stored = std::conditional_t<CEPFAST_WIDE, double, float>;
+using Numbers = std::conditional_t<CEPFAST_WIDE, Doubles, Floats>;
+
+// A team and its solver, in scratch memory. With none, it only measures what it needs.
 template <class Kind, class Team>
 struct Crew {
   Arena arena;
   Team team;
   typename Kind::template On<Team> solver;
-  const size_t bytes;
 
   template <class... Options>
-  Crew(const Job& job, char* scratch, bool used, Options... options)
-      : arena(place(job, used ? scratch : nullptr, options...)),
-        team(arena, job, options...),
-        solver(arena, job),
-        bytes(used ? arena.vectors.used + arena.rows.used : 0) {}
+  __attribute__((noinline)) Crew(const Job& job, char* scratch, Options... options)
+      : arena(place(job, scratch, options...)), team(arena, job, options...), solver(arena, job) {}
 
+  size_t bytes() const { return arena.vectors.used + arena.rows.used; }
+
+  // Flattened, the gain would lose up to 8% on small channels.
   __attribute__((noinline)) void prepare() { solver.prepare(team); }
-  __attribute__((noinline, flatten)) void solve() { solver.solve(team); }
+  CEPFAST_OUTLINE void solve() { solver.solve(team); }
 
   void take(const Chunk& chunk, int64_t problem, int64_t count) {
     team.chunk = chunk;
@@ -38,30 +46,31 @@ struct Crew {
     Arena placed = Kind::template arena_for<Team>(job);
     if (scratch) {
       placed.vectors.base = scratch;
-      placed.rows.base = scratch + Crew(job, nullptr, false, options...).arena.vectors.used;
+      placed.rows.base = scratch + Crew(job, nullptr, options...).arena.vectors.used;
     }
     return placed;
   }
 };
 
-template <class Kind, class Stored>
+template <class Kind>
 class Worker {
-  using V = std::conditional_t<Kind::in_double || sizeof(Stored) == 8, Doubles, Floats>;
+  using V = std::conditional_t<Kind::in_double, Doubles, Numbers>;
   static constexpr int W = kLanes<V>;
+  static constexpr bool has_lanes = kLanesFor >= (Kind::tapes ? Lanes::all : Lanes::forward);
 
  public:
   Worker(const Job& job, char* scratch)
       : job_(job),
         least_(least_for_lanes(job)),
-        use_shared_(Kind::shares && !has(job, kGradChannel) && job.block >= least_ &&
+        use_shared_(has_lanes && Kind::shares && !has(job, kGradChannel) && job.block >= least_ &&
                     (state_fits(job) || (!Kind::tapes && !solo_channel_fits(job)))),
-        use_lanes_(!has(job, kGradChannel) && !use_shared_ && job.problems >= least_ &&
+        use_lanes_(has_lanes && !has(job, kGradChannel) && !use_shared_ && job.problems >= least_ &&
                    channels_fit(job)),
-        solo_(job, scratch, true),
-        lanes_(job, scratch ? scratch + solo_.bytes : nullptr, use_lanes_ || use_shared_,
+        solo_(job, scratch),
+        lanes_(job, scratch && (use_lanes_ || use_shared_) ? scratch + solo_.bytes() : nullptr,
                use_shared_) {}
 
-  size_t bytes() const { return solo_.bytes + lanes_.bytes; }
+  size_t bytes() const { return solo_.bytes() + (use_lanes_ || use_shared_ ? lanes_.bytes() : 0); }
 
   Status work(int64_t* next_chunk, cpu::Watch& watch) {
     solo_.team.watch = lanes_.team.watch = &watch;
@@ -109,12 +118,14 @@ class Worker {
   // Solves some problems from `problem` on, and returns how many.
   int64_t solve(const Chunk& chunk, int64_t problem) {
     int64_t count = lesser<int64_t>(W, chunk.end - problem);
-    if (use_lanes_ && count >= least_) {
-      lanes_.take(chunk, problem, count);
-      lanes_.team.load_channels();
-      lanes_.prepare();
-      lanes_.solve();
-      return count;
+    if constexpr (has_lanes) {
+      if (use_lanes_ && count >= least_) {
+        lanes_.take(chunk, problem, count);
+        lanes_.team.load_channels();
+        lanes_.prepare();
+        lanes_.solve();
+        return count;
+      }
     }
 
     const int64_t channel = problem / job_.block;
@@ -124,7 +135,7 @@ class Worker {
       loaded_ = channel;
     }
     count = lesser(count, (channel + 1) * job_.block - problem);
-    if constexpr (Kind::shares) {
+    if constexpr (has_lanes && Kind::shares) {
       if (use_shared_ && count >= least_) {
         if (channel != adopted_) lanes_.team.adopt(solo_.team);
         adopted_ = channel;
@@ -148,10 +159,7 @@ class Worker {
 
 template <class F>
 void with_worker(const Job& job, char* scratch, F f) {
-  with_solver(job, [&](auto kind) {
-    using Kind = decltype(kind);
-    job.wide ? f(Worker<Kind, double>(job, scratch)) : f(Worker<Kind, float>(job, scratch));
-  });
+  with_solver(job, [&](auto kind) { f(Worker<decltype(kind)>(job, scratch)); });
 }
 
 size_t scratch_bytes(const Job& job) {
@@ -166,7 +174,7 @@ Status work(const Job& job, char* scratch, int64_t* next_chunk, cpu::Watch& watc
   return status;
 }
 
-double saturate(int64_t rounds) {
+[[maybe_unused]] CEPFAST_OUTLINE double saturate(int64_t rounds) {
   constexpr int chains = 12;
   const Floats half = in_register(splat<Floats>(0.5));
   Floats sums[chains], total{};
@@ -181,7 +189,10 @@ double saturate(int64_t rounds) {
 
 }  // namespace
 
-OfdmTasks run_ofdm_tasks;  // in ofdm_kernels.cpp
-const Kernels kernels{CEPFAST_VECTOR_BYTES, scratch_bytes, work, saturate, run_ofdm_tasks};
+#if CEPFAST_WIDE
+const Kernels wide{CEPFAST_VECTOR_BYTES, scratch_bytes, work, nullptr, run_ofdm_tasks<Numbers>};
+#else
+const Kernels narrow{CEPFAST_VECTOR_BYTES, scratch_bytes, work, saturate, run_ofdm_tasks<Numbers>};
+#endif
 
 }  // namespace cepfast::CEPFAST_TARGET

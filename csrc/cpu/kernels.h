@@ -16,19 +16,21 @@ struct Kernels {
   size_t (*scratch_bytes)(const Job& job);
   // Solves chunks, counting up `next_chunk` atomically, until none is left.
   Status (*work)(const Job& job, char* scratch, int64_t* next_chunk, cpu::Watch& watch);
-  // Runs nothing but multiply-adds, and returns how many float32 operations they made.
+  // Runs nothing but multiply-adds, and returns how many float32 operations they made. Null if
+  // wide.
   double (*saturate)(int64_t rounds);
   OfdmTasks* run_ofdm_tasks;
 };
 
+// For arrays in complex64, and in complex128.
 namespace baseline {
-extern const Kernels kernels;
+extern const Kernels narrow, wide;
 }
 namespace avx2 {
-extern const Kernels kernels;
+extern const Kernels narrow, wide;
 }
 namespace avx512 {
-extern const Kernels kernels;
+extern const Kernels narrow;
 }
 
 }  // namespace cepfast

@@ -89,7 +89,7 @@ class LaneTeam : public TeamBase<V> {
                           s ? s->data : nullptr);
   }
 
-  __attribute__((noinline)) void gram() const {
+  CEPFAST_OUTLINE void gram() const {
     for (int k = 0; k < job.users; ++k) {
       for_panels(job.users - k, [&](int first, auto panel) __attribute__((always_inline)) {
         constexpr int width = decltype(panel)::value;

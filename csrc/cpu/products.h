@@ -108,10 +108,9 @@ CEPFAST_INLINE void output_panel(const Complex<V>* matrix, int64_t stride, Scala
 }
 
 template <bool conjugate, class V, class Scalars>
-__attribute__((noinline)) void product_along_outputs(const Complex<V>* matrix, int64_t stride,
-                                                     Scalars scalars, int inputs, int outputs,
-                                                     Complex<V>* out,
-                                                     const Complex<V>* less = nullptr) {
+CEPFAST_OUTLINE void product_along_outputs(const Complex<V>* matrix, int64_t stride,
+                                           Scalars scalars, int inputs, int outputs,
+                                           Complex<V>* out, const Complex<V>* less = nullptr) {
   const int splits = splits_for<V>(outputs);
   for_panels(vectors_for<V>(outputs), [&](int first, auto panel) __attribute__((always_inline)) {
     constexpr int width = decltype(panel)::value;
@@ -166,10 +165,9 @@ CEPFAST_INLINE void problem_panel(const Complex<Entry>* entries, int64_t input_s
 // Lanes run along the problems. An entry of `matrix` is a vector, or a scalar that all share.
 // The entries of one input are adjacent if `by_input`, and otherwise those of one output are.
 template <bool conjugate, bool by_input, class V, class Entry>
-__attribute__((noinline)) void product_along_problems(const Complex<Entry>* matrix, int64_t stride,
-                                                      const Complex<V>* in, int inputs, int outputs,
-                                                      Complex<V>* out,
-                                                      const Complex<V>* less = nullptr) {
+CEPFAST_OUTLINE void product_along_problems(const Complex<Entry>* matrix, int64_t stride,
+                                            const Complex<V>* in, int inputs, int outputs,
+                                            Complex<V>* out, const Complex<V>* less = nullptr) {
   const int splits = splits_for<V>(outputs);
   const int64_t input_step = by_input ? stride : 1, output_step = by_input ? 1 : stride;
   for_panels(outputs, [&](int first, auto panel) __attribute__((always_inline)) {

@@ -70,7 +70,7 @@ class SoloTeam : public TeamBase<V> {
   }
 
   // An entry on or under the diagonal is one chain over the antennas, and the rest mirror those.
-  __attribute__((noinline)) void gram() const {
+  CEPFAST_OUTLINE void gram() const {
     constexpr int kPanel = 64;  // antennas whose part of A stays in cache
     constexpr int kAtOnce = W < 4 ? W : 4;
     const int vectors = this->length_[kUsers];

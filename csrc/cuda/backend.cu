@@ -1,8 +1,12 @@
 #include <stdexcept>
 
-#include "cuda/device.cuh"
+#include "cuda/launch.cuh"
 
 namespace cepfast::cuda {
+
+// In complex64.cu, which takes longer to build than all the rest.
+extern template void launch_in<float>(const Job&, const Device&, const Launch&);
+
 namespace {
 
 constexpr char kPrefix[] = "cepfast on CUDA: ";

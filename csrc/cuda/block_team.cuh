@@ -8,25 +8,32 @@
 
 namespace cepfast::cuda {
 
+// A resident team has A and its vectors in shared memory. One that streams reads H from global
+// memory in every product, and has its vectors there.
 enum class Form {
-  streaming,  // a block that reads H from global memory in every product, and has its vectors there
-  resident,   // a block with A and its vectors in shared memory
+  general,    // a block that is resident if that fits, and else streams
+  resident,   // a block that is known to be, which spares it calls and generic addresses
   half_warp,  // the same for 16 threads, so that a sweep over 16 users leaves no lane idle
 };
+
+template <class F>
+__device__ __attribute__((noinline)) auto called(const F f) {
+  return f();
+}
 
 template <class T, class Stored, Form form>
 class BlockTeam : public TeamBase<T, Stored> {
   using Base = TeamBase<T, Stored>;
   using C = Complex<T>;
   static constexpr int kMostSums = 4;
-  static constexpr bool resident = form != Form::streaming, halved = form == Form::half_warp;
+  static constexpr bool halved = form == Form::half_warp;
 
  public:
   using Base::job;
   static constexpr int kTeamsPerBlock = halved ? 2 : 1, kHalf = kWarp / 2;
   static constexpr int kMostThreads = halved ? kWarp : 256;
   static constexpr int kLeastBlocks = halved ? 8 : 2, kLeastTapedBlocks = 1;
-  static constexpr bool vectors_on_chip = resident;
+  static constexpr bool may_stream = form == Form::general;
 
   template <class Value, Axis axis>
   using Vector = Span<Value, axis>;
@@ -44,25 +51,21 @@ class BlockTeam : public TeamBase<T, Stored> {
     return threads < kMostThreads ? threads : kMostThreads;
   }
 
-  CEPFAST_HOST_TOO BlockTeam(Arena& arena, Pool& on_chip, const Job& call)
+  CEPFAST_HOST_TOO BlockTeam(Arena& arena, Pool& on_chip, const Job& call, bool streams)
       : Base(call),
         square(arena.vectors, arena.square_columns, call.users),
-        stride_(call.antennas | 1),  // odd, so that a column lies in different banks
         warp_sums_(on_chip.take<double>(halved ? 0 : kMostSums * kMostThreads / kWarp)),
         factors_(on_chip.take<T>(call.users)),
-        a_(on_chip.take<C>(resident ? call.users * stride_ : 0)) {}
+        stride_(streams ? 0 : call.antennas | 1),  // odd, so that a column lies in different banks
+        copy_(on_chip.take<C>(call.users * stride_)) {}
 
   CEPFAST_INLINE void load_channel() {
-    Channel<T, Stored>& channel = this->channel_;
-    channel = Channel<T, Stored>(job, this->problem);
-    this->energy = channel.equilibrate(
-        job, [&] { return read_rows(); },
-        [&] {
-          double size[1] = {channel.size(job, member(), members())};
-          total(size);
-          return size[0];
-        });
-    this->sigma = static_cast<T>(channel.sigma);
+    const Loaded loaded = built_once([a = matrix(), problem = this->problem, slots = warp_sums_] {
+      return a.load(problem, slots);
+    });
+    this->channel_ = loaded.channel;
+    this->energy = loaded.energy;
+    this->sigma = static_cast<T>(loaded.channel.sigma);
   }
 
   template <class F>
@@ -92,65 +95,46 @@ class BlockTeam : public TeamBase<T, Stored> {
     sum(job.antennas, sums, f);
   }
 
-  // A warp takes a row, so that it reads adjacent entries. In half a warp, each member takes one.
   CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r,
                                const Span<C, kUsers>* s = nullptr) const {
-    if constexpr (halved) {
-      combine(r, job.antennas, [&](int n, int u, C sum) { return mul_add(at(u, n), x[n], sum); });
-      if (s) for_users([&](int u) { r[u] = r[u] - (*s)[u]; });
-      return;
-    }
-    sync();
-    CEPFAST_NO_UNROLL
-    for (int u = threadIdx.x / kWarp; u < job.users; u += blockDim.x / kWarp) {
-      C partial{0, 0};
-      CEPFAST_UNROLL_TWICE
-      for (int n = threadIdx.x % kWarp; n < job.antennas; n += kWarp) {
-        partial = mul_add(at(u, n), x[n], partial);
-      }
-      const C whole{warp_sum(partial.re), warp_sum(partial.im)};
-      if (threadIdx.x % kWarp == 0) r[u] = s ? whole - (*s)[u] : whole;
-    }
-    sync();
+    built_once([a = matrix(), x, r, less = s ? s->data : nullptr] { a.multiply(x, r, less); });
   }
 
   CEPFAST_INLINE void gram() const {
-    sync();
-    each(job.users * job.users, [&](int i) {
-      const int k = i / job.users, u = i % job.users;
-      C sum{0, 0};
-      CEPFAST_UNROLL_TWICE
-      for (int n = 0; n < job.antennas; ++n) sum = mul_add(conj(at(k, n)), at(u, n), sum);
-      square[k][u] = sum;
-    });
-    sync();
+    built_once([a = matrix(), square = square] { a.gram(square); });
   }
 
   CEPFAST_INLINE void adjoint(Span<C, kUsers> r, Span<C, kAntennas> y) const {
-    combine(y, job.users, [&](int u, int n, C sum) { return mul_add(conj(at(u, n)), r[u], sum); });
+    built_once([a = matrix(), r, y] {
+      combine(y.data, a.job.antennas, a.job.users,
+              [&](int u, int n, C sum) { return mul_add(conj(a(u, n)), r[u], sum); });
+    });
   }
 
   CEPFAST_INLINE void multiply_square(Span<C, kUsers> in, Span<C, kUsers> out) const {
-    combine(out, job.users, [&](int k, int u, C sum) { return mul_add(square[k][u], in[k], sum); });
+    built_once([square = square, users = job.users, in, out] {
+      combine(out.data, users, users,
+              [&](int k, int u, C sum) { return mul_add(square[k][u], in[k], sum); });
+    });
   }
 
   // Row u of the sum of left[i] right[i]^H.
   CEPFAST_INLINE void outer_row(Rows<C, kUsers> left, Rows<C, kAntennas> right, int terms, int u,
                                 Span<C, kAntennas> row) const {
-    combine(row, terms,
+    combine(row.data, job.antennas, terms,
             [&](int i, int n, C sum) { return mul_add(conj(right[i][n]), left[i][u], sum); });
   }
 
   CEPFAST_INLINE T spare(int u) const { return square[job.users][u].re; }
 
   CEPFAST_INLINE void conj_row(int u, Span<C, kAntennas> y) const {
-    for_antennas([&](int n) { y[n] = conj(at(u, n)); });
+    for_antennas([&](int n) { y[n] = conj(matrix()(u, n)); });
   }
 
   struct Column {
     const BlockTeam& team;
     int n;
-    CEPFAST_INLINE C operator[](int u) const { return team.at(u, n); }
+    CEPFAST_INLINE C operator[](int u) const { return team.matrix()(u, n); }
   };
 
   CEPFAST_INLINE Column column(int n) const { return {*this, n}; }
@@ -180,21 +164,24 @@ class BlockTeam : public TeamBase<T, Stored> {
     if (member() == k % members()) vector[k] = value;
   }
 
-  CEPFAST_INLINE void sync() const { halved ? __syncwarp(lanes()) : __syncthreads(); }
+  static CEPFAST_INLINE void sync() { halved ? __syncwarp(lanes()) : __syncthreads(); }
 
   template <Axis axis>
   CEPFAST_INLINE void load(Operand operand, Span<C, axis> vector) const {
-    each(this->count(axis), [&](int i) { vector[i] = this->template entry<C>(operand, i); });
+    built_once([&job = job, problem = this->problem, count = this->count(axis), operand, vector] {
+      const Strided<C, Stored> given(job, operand, problem);
+      each(count, [&](int i) { vector[i] = given[i]; });
+    });
   }
 
-  template <Axis axis>
-  CEPFAST_INLINE void store(Operand operand, Span<C, axis> vector) const {
-    each(this->count(axis), [&](int i) { this->template entry<C>(operand, i) = vector[i]; });
-  }
-
-  CEPFAST_INLINE void store(Operand operand, Span<T, kUsers> vector) const {
-    each(stored_users(job, operand),
-         [&](int u) { this->template entry<Stored>(operand, u) = static_cast<Stored>(vector[u]); });
+  template <class Value, Axis axis>
+  CEPFAST_INLINE void store(Operand operand, Span<Value, axis> vector) const {
+    using Kept = std::conditional_t<std::is_same_v<Value, C>, C, Stored>;
+    built_once([&job = job, problem = this->problem, operand, vector] {
+      const Strided<Kept, Stored> result(job, operand, problem);
+      each(axis == kUsers ? stored_users(job, operand) : job.antennas,
+           [&](int i) { result[i] = static_cast<Kept>(vector[i]); });
+    });
   }
 
   CEPFAST_INLINE T load_number(Operand operand) const {
@@ -207,6 +194,99 @@ class BlockTeam : public TeamBase<T, Stored> {
   }
 
  private:
+  struct Loaded {
+    Channel<T, Stored> channel;
+    T energy;
+  };
+
+  // A, in a form that is small enough to pass to a function.
+  struct Matrix {
+    const Job& job;
+    const Stored* H;
+    T* factors;
+    C* copy;
+    int stride;  // of the copy, or 0 if there is none
+
+    CEPFAST_INLINE C scaled(int u, int n) const {
+      const Array& array = job.arrays[kChannel];
+      const auto entry =
+          reinterpret_cast<const Complex<Stored>*>(H)[u * array.row + n * array.column];
+      return factors[u] * C{entry.re, entry.im};
+    }
+
+    CEPFAST_INLINE C operator()(int u, int n) const {
+      return !may_stream || stride ? copy[u * stride + n] : scaled(u, n);
+    }
+
+    CEPFAST_INLINE Loaded load(int64_t problem, void* slots) const {
+      Channel<T, Stored> channel(job, problem);
+      const Matrix a{job, channel.data, factors, copy, stride};
+      const auto read_rows = [&] {
+        sync();
+        each(job.users, [&](int u) { factors[u] = channel.factor(job, u); });
+        sync();
+        T squares = 0;
+        each(job.antennas, [&](int n) {
+          CEPFAST_UNROLL_TWICE
+          for (int u = 0; u < job.users; ++u) {
+            const C entry = a.scaled(u, n);
+            if (!may_stream || stride) copy[u * stride + n] = entry;
+            squares += norm(entry);
+          }
+        });
+        return total(squares, slots);
+      };
+      const T energy = channel.equilibrate(
+          job, read_rows, [&] { return total(channel.size(job, member(), members()), slots); });
+      sync();
+      return {channel, energy};
+    }
+
+    // A warp takes a row, so that it reads adjacent entries. In half a warp, each member takes one.
+    CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r, const C* less) const {
+      if constexpr (halved) {
+        combine(r.data, job.users, job.antennas,
+                [&](int n, int u, C sum) { return mul_add((*this)(u, n), x[n], sum); });
+        if (less) each(job.users, [&](int u) { r[u] = r[u] - less[u]; });
+        return;
+      }
+      sync();
+      CEPFAST_NO_UNROLL
+      for (int u = threadIdx.x / kWarp; u < job.users; u += blockDim.x / kWarp) {
+        C partial{0, 0};
+        CEPFAST_UNROLL_TWICE
+        for (int n = threadIdx.x % kWarp; n < job.antennas; n += kWarp) {
+          partial = mul_add((*this)(u, n), x[n], partial);
+        }
+        const C whole{warp_sum(partial.re), warp_sum(partial.im)};
+        if (threadIdx.x % kWarp == 0) r[u] = less ? whole - less[u] : whole;
+      }
+      sync();
+    }
+
+    CEPFAST_INLINE void gram(Rows<C, kUsers> square) const {
+      const int users = job.users;
+      combine(square.data, users * users, job.antennas, [&](int n, int i, C sum) {
+        return mul_add(conj((*this)(i / users, n)), (*this)(i % users, n), sum);
+      });
+    }
+  };
+
+  CEPFAST_INLINE Matrix matrix() const {
+    return {job, this->channel_.data, factors_, copy_, stride_};
+  }
+
+  // The general form is built for every solver in both precisions. Its solvers call one copy of
+  // `f`, which captures by value, where those of the other forms each get their own.
+  template <class F>
+  static CEPFAST_INLINE auto built_once(F f) {
+    if constexpr (form == Form::general) {
+      return called(f);
+    } else {
+      return f();
+    }
+  }
+
   static CEPFAST_INLINE int member() { return halved ? threadIdx.x % kHalf : threadIdx.x; }
   static CEPFAST_INLINE int members() { return halved ? kHalf : blockDim.x; }
   static CEPFAST_INLINE unsigned lanes() { return 0xffffu << (threadIdx.x & kHalf); }
@@ -217,36 +297,11 @@ class BlockTeam : public TeamBase<T, Stored> {
     for (int i = member(); i < length; i += members()) f(i);
   }
 
-  CEPFAST_INLINE C scaled(int u, int n) const {
-    const auto entry = *reinterpret_cast<const Complex<Stored>*>(this->channel_.at(job, u, n));
-    return factors_[u] * C{entry.re, entry.im};
-  }
-
-  CEPFAST_INLINE C at(int u, int n) const { return resident ? a_[u * stride_ + n] : scaled(u, n); }
-
-  // Returns |A|_F^2.
-  CEPFAST_INLINE T read_rows() {
-    sync();
-    for_users([&](int u) { factors_[u] = this->channel_.factor(job, u); });
-    sync();
-    T squares[1];
-    sum_antennas(squares, [&](int n, T* sum) {
-      CEPFAST_UNROLL_TWICE
-      for (int u = 0; u < job.users; ++u) {
-        const C a = scaled(u, n);
-        if constexpr (resident) a_[u * stride_ + n] = a;
-        sum[0] += norm(a);
-      }
-    });
-    sync();
-    return squares[0];
-  }
-
   // Folds add(term, i, sum) over the terms into out[i].
-  template <Axis axis, class F>
-  CEPFAST_INLINE void combine(Span<C, axis> out, int terms, F add) const {
+  template <class F>
+  static CEPFAST_INLINE void combine(C* out, int length, int terms, F add) {
     sync();
-    each(this->count(axis), [&](int i) {
+    each(length, [&](int i) {
       C sum{0, 0};
       CEPFAST_UNROLL_TWICE
       for (int term = 0; term < terms; ++term) sum = add(term, i, sum);
@@ -257,25 +312,30 @@ class BlockTeam : public TeamBase<T, Stored> {
 
   template <int N, class F>
   CEPFAST_INLINE void sum(int length, T (&sums)[N], F f) const {
+    static_assert(N <= kMostSums);
     for (int j = 0; j < N; ++j) sums[j] = 0;
     each(length, [&](int i) { f(i, sums); });
-    total(sums);
-  }
-
-  template <class Value, int N>
-  CEPFAST_INLINE void total(Value (&values)[N]) const {
-    static_assert(N <= kMostSums);
-    if constexpr (halved) {
-      for (int j = 0; j < N; ++j) values[j] = warp_sum(values[j], kHalf - 1, lanes());
+    if constexpr (form == Form::resident) {
+      block_sum(sums, static_cast<T*>(warp_sums_));
     } else {
-      block_sum(values, static_cast<Value*>(warp_sums_));
+      for (int j = 0; j < N; ++j) sums[j] = total(sums[j], warp_sums_);
     }
   }
 
-  const int stride_;
+  template <class Value>
+  static CEPFAST_INLINE Value total(Value own, void* slots) {
+    if constexpr (halved) return warp_sum(own, kHalf - 1, lanes());
+    return built_once([own, slots] {
+      Value values[1] = {own};
+      block_sum(values, static_cast<Value*>(slots));
+      return values[0];
+    });
+  }
+
   void* const warp_sums_;
   T* const factors_;
-  C* const a_;
+  const int stride_;
+  C* const copy_;
 };
 
 }  // namespace cepfast::cuda

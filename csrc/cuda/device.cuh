@@ -41,9 +41,6 @@ void start(Kernel kernel, const Grid& grid, const Device& device, const Launch& 
   check(cudaLaunchKernelEx(&config, kernel, arguments...));
 }
 
-// In float.cu and double.cu, so that they build in parallel; and in ofdm.cu.
-template <class T>
-void launch_in(const Job& job, const Device& device, const Launch& launch);
 void launch_ofdm(const Job& job, const Device& device, const Launch& launch);
 
 }  // namespace cepfast::cuda

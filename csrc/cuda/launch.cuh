@@ -12,12 +12,13 @@
 
 namespace cepfast::cuda {
 
-// Bytes that one team needs. Where each part lies follows from the team's type alone, so that nvcc
-// knows the memory of every load. A tape is always in the workspace: in shared memory it would
-// leave room for only a few warps.
+// Bytes that one team needs. Unless a team may stream, where each part lies follows from its type,
+// so that nvcc knows the memory of every load. A tape is always in the workspace: in shared memory
+// it would leave room for only a few warps.
 struct Memory {
   size_t on_chip, vectors;
   size_t shared, workspace;
+  bool streams;
 };
 
 template <class Kind, class Team>
@@ -29,12 +30,13 @@ __global__ void __launch_bounds__(Team::kMostThreads,
   Pool on_chip{shared_memory + place * memory.shared};
   Arena arena = Kind::template arena_for<Team>(job);
   arena.vectors.base = arena.rows.base = workspace + own * memory.workspace;
-  if constexpr (Team::vectors_on_chip) {
-    arena.vectors.base = on_chip.base + memory.on_chip;
-  } else {
+  const bool streams = Team::may_stream && memory.streams;
+  if (streams) {
     arena.rows.base += memory.vectors;
+  } else {
+    arena.vectors.base = on_chip.base + memory.on_chip;
   }
-  Team team(arena, on_chip, job);
+  Team team(arena, on_chip, job, streams);
   typename Kind::template On<Team> solver(arena, job);
 
   for (int64_t index = own; index < job.chunks; index += gridDim.x * teams) {
@@ -51,14 +53,14 @@ __global__ void __launch_bounds__(Team::kMostThreads,
 
 // Returns false if the team does not fit in shared memory.
 template <class Kind, class Team>
-bool launch_on(Job job, const Device& device, const Launch& launch) {
+bool launch_on(Job job, const Device& device, const Launch& launch, bool streams = false) {
   constexpr int teams = Team::kTeamsPerBlock;
   Pool on_chip;
   Arena arena = Kind::template arena_for<Team>(job);
-  [[maybe_unused]] const Team team(arena, on_chip, job);
+  [[maybe_unused]] const Team team(arena, on_chip, job, streams);
   [[maybe_unused]] const typename Kind::template On<Team> solver(arena, job);
-  Memory memory{on_chip.used, arena.vectors.used, on_chip.used, arena.rows.used};
-  (Team::vectors_on_chip ? memory.shared : memory.workspace) += memory.vectors;
+  Memory memory{on_chip.used, arena.vectors.used, on_chip.used, arena.rows.used, streams};
+  (streams ? memory.workspace : memory.shared) += memory.vectors;
   if (teams * memory.shared > device.shared_limit) return false;
 
   // A few chunks for every team that the device can run at once. Those with a workspace take their
@@ -82,29 +84,41 @@ bool launch_if_held(const Job& job, const Device& device, const Launch& launch) 
   return Team::holds(job) && launch_on<Kind, Team>(job, device, launch);
 }
 
+// Tries the teams that are tuned for some sizes in complex64. Each one adds a second or more to the
+// build, so the backward passes have fewer, and the baseline RMO-CG has one.
+template <class Kind>
+bool launch_tuned(const Job& job, const Device& device, const Launch& launch) {
+  // Registers cannot be indexed by a column number that changes at run time, and are too few
+  // for a channel that has been widened.
+  if constexpr (Kind::by_columns) {
+    using Half = BlockTeam<float, float, Form::half_warp>;
+    return job.users <= Half::kHalf && launch_on<Kind, Half>(job, device, launch);
+  } else if constexpr (!Kind::in_double) {
+    if constexpr (!Kind::tapes && !Kind::baseline) {
+      if (launch_if_held<Kind, WarpTeam<float, 4, 1>>(job, device, launch)) return true;
+    }
+    if (launch_if_held<Kind, WarpTeam<float, 8, 2>>(job, device, launch)) return true;
+    if constexpr (!Kind::baseline) {
+      if (launch_if_held<Kind, WarpTeam<float, 16, 1, 4>>(job, device, launch)) return true;
+    }
+    if constexpr (!Kind::tapes && !Kind::baseline) {
+      return launch_on<Kind, BlockTeam<float, float, Form::resident>>(job, device, launch);
+    }
+  }
+  return false;
+}
+
 template <class T>
 void launch_in(const Job& job, const Device& device, const Launch& launch) {
   const bool found = with_solver(job, [&](auto kind) {
     using Kind = decltype(kind);
-    using Real = std::conditional_t<Kind::in_double, double, T>;
-    // Registers cannot be indexed by a column number that changes at run time, and are too few
-    // for a channel that has been widened.
-    if constexpr (Kind::by_columns) {
-      using Half = BlockTeam<T, T, Form::half_warp>;
-      if (job.users <= Half::kHalf && launch_on<Kind, Half>(job, device, launch)) return;
-    } else if constexpr (!Kind::in_double) {
-      if constexpr (sizeof(T) == 4) {
-        if (launch_if_held<Kind, WarpTeam<T, 4, 1>>(job, device, launch)) return;
-      }
-      if constexpr (sizeof(T) == 4 || !Kind::tapes) {  // or it would spill
-        if (launch_if_held<Kind, WarpTeam<T, 8, 2>>(job, device, launch)) return;
-      }
-      if constexpr (sizeof(T) == 4) {
-        if (launch_if_held<Kind, WarpTeam<T, 16, 1, 4>>(job, device, launch)) return;
-      }
+    using General = BlockTeam<std::conditional_t<Kind::in_double, double, T>, T, Form::general>;
+    if constexpr (sizeof(T) == 4) {
+      if (launch_tuned<Kind>(job, device, launch)) return;
     }
-    if (launch_on<Kind, BlockTeam<Real, T, Form::resident>>(job, device, launch)) return;
-    if (launch_on<Kind, BlockTeam<Real, T, Form::streaming>>(job, device, launch)) return;
+    for (const bool streams : {false, true}) {
+      if (launch_on<Kind, General>(job, device, launch, streams)) return;
+    }
     check(cudaErrorInvalidValue);
   });
   if (!found) throw_unknown_kernel(job);

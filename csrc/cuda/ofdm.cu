@@ -70,7 +70,7 @@ struct AlongBand : Block<T> {
 
 template <class T>
 struct AlongTime : Block<T> {
-  static constexpr int kColumn = 1, kTile = 1 << 30;
+  static constexpr int kColumn = 1, kTile = 0;
 
   Complex<T>* panel;
   T* warp_sums;
@@ -124,13 +124,15 @@ __global__ void __launch_bounds__(kWarp, 12)
 
 constexpr size_t kSumBytes = kMostThreads / kWarp * sizeof(double);
 
-// A panel that is too long for shared memory lies after the workspace.
-template <class T, bool on_chip>
+// A panel that is too long for shared memory lies after the workspace. Only complex64 has a kernel
+// that knows it to be on chip, and so has no generic addresses.
+template <class T, bool known_on_chip>
 __global__ void __launch_bounds__(kMostThreads, 2)
     along_time(const __grid_constant__ Job job, const __grid_constant__ Plan plan,
-               const __grid_constant__ Stage stage, char* const workspace) {
-  char* const panel =
-      on_chip ? shared_memory + kSumBytes : workspace + plan.bytes + blockIdx.x * plan.panel_bytes;
+               const __grid_constant__ Stage stage, char* const workspace, const bool on_chip) {
+  char* const panel = known_on_chip || on_chip
+                          ? shared_memory + kSumBytes
+                          : workspace + plan.bytes + blockIdx.x * plan.panel_bytes;
   AlongTime<T> team{{}, reinterpret_cast<Complex<T>*>(panel), reinterpret_cast<T*>(shared_memory)};
   const Samples<AlongTime<T>> samples{{{job, plan, stage, workspace}, team}};
   for (int64_t task = blockIdx.x; task < stage.tasks; task += gridDim.x) samples.run(task);
@@ -149,16 +151,17 @@ void run_in(Job job, const Device& device, const Launch& launch) {
       std::min(kMostThreads, (plan.length / 4 / kWarp + (plan.length < 4 * kWarp)) * kWarp);
 
   for_each_stage(job, plan, [&](const Stage& stage) {
-    const auto queue = [&](auto kernel, int64_t blocks, int size, size_t shared) {
+    const auto queue = [&](auto kernel, int64_t blocks, int size, size_t shared, auto... more) {
       start(kernel, {std::min(blocks, stage.tasks), size, shared}, device, launch, job, plan, stage,
-            workspace);
+            workspace, more...);
     };
     if (stage.step != Step::samples && stage.step != Step::tables) {
       queue(along_band<T>, most_blocks, kWarp, 2 * (job.users + 3) * sizeof(T));
     } else if (on_chip) {
-      queue(along_time<T, true>, most_blocks, threads, kSumBytes + plan.panel_bytes);
+      queue(along_time<T, sizeof(T) == 4>, most_blocks, threads, kSumBytes + plan.panel_bytes,
+            true);
     } else {
-      queue(along_time<T, false>, panels, threads, kSumBytes);
+      queue(along_time<T, false>, panels, threads, kSumBytes, false);
     }
     return true;
   });

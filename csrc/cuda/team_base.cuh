@@ -39,6 +39,18 @@ CEPFAST_INLINE void block_sum(Value (&values)[N], Value* slots) {
   __syncthreads();
 }
 
+// One problem's vector in a caller's array.
+template <class Value, class Stored>
+struct Strided {
+  Value* data;
+  int64_t step;
+
+  CEPFAST_INLINE Strided(const Job& job, Operand operand, int64_t problem)
+      : data(reinterpret_cast<Value*>(locate<Stored>(job, operand, problem))),
+        step(job.arrays[operand].column) {}
+  CEPFAST_INLINE Value& operator[](int i) const { return data[i * step]; }
+};
+
 template <class T, class Stored>
 class TeamBase {
  public:
@@ -68,12 +80,6 @@ class TeamBase {
   CEPFAST_HOST_TOO explicit TeamBase(const Job& call) : job(call) {}
 
   CEPFAST_INLINE int count(Axis axis) const { return axis == kUsers ? job.users : job.antennas; }
-
-  template <class Value>
-  CEPFAST_INLINE Value& entry(Operand operand, int i) const {
-    return reinterpret_cast<Value*>(
-        locate<Stored>(job, operand, problem))[i * job.arrays[operand].column];
-  }
 
   // Adds an entry of the gradient of A to the gradient of H.
   CEPFAST_INLINE void store_channel_entry(const ChannelGradient<T>& gradient, int u, int n,

@@ -25,7 +25,7 @@ class WarpTeam : public TeamBase<T, T> {
  public:
   using Base::job;
   static constexpr int kTeamsPerBlock = 1, kMostThreads = kMostWarps * kWarp;
-  static constexpr bool vectors_on_chip = true;
+  static constexpr bool may_stream = false;
 
   // Per SM. They bound the registers.
   static constexpr int kLeastBlocks = (sizeof(T) == 8 ? 8 : kRows < 8 ? 16 : 12) / kMostWarps;
@@ -72,7 +72,7 @@ class WarpTeam : public TeamBase<T, T> {
     return {{threads_for(job), threads_for(job)}};
   }
 
-  CEPFAST_HOST_TOO WarpTeam(Arena& arena, Pool& on_chip, const Job& call)
+  CEPFAST_HOST_TOO WarpTeam(Arena& arena, Pool& on_chip, const Job& call, bool)
       : Base(call),
         square(on_chip, arena.square_columns, threads_for(call)),
         exchange_(on_chip.take<C>(several ? 2 * kMostThreads : 0)) {}
@@ -229,20 +229,22 @@ class WarpTeam : public TeamBase<T, T> {
 
   template <Axis axis>
   CEPFAST_INLINE void load(Operand operand, Vector<C, axis>& vector) const {
+    const Strided<C, T> given(job, operand, this->problem);
     CEPFAST_UNROLL
     for (int j = 0; j < slots(axis); ++j) {
       const int i = owned(axis, j);
-      vector[j] = i < this->count(axis) ? this->template entry<C>(operand, i) : C{0, 0};
+      vector[j] = i < this->count(axis) ? given[i] : C{0, 0};
     }
   }
 
   template <class Value, Axis axis>
   CEPFAST_INLINE void store(Operand operand, const Vector<Value, axis>& vector) const {
     if (axis == kUsers && (threadIdx.x & (kCopies | -kWarp))) return;
+    const Strided<Value, T> result(job, operand, this->problem);
     CEPFAST_UNROLL
     for (int j = 0; j < slots(axis); ++j) {
       const int i = owned(axis, j);
-      if (i < this->count(axis)) this->template entry<Value>(operand, i) = vector[j];
+      if (i < this->count(axis)) result[i] = vector[j];
     }
   }
 

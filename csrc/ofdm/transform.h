@@ -104,11 +104,11 @@ struct Transform : Workspace<Team> {
   }
 
   // The first stages span the panel. The rest, the work between, and their way back stay within
-  // a tile, and take one tile at a time.
+  // a tile, and take one tile at a time. Without a kTile, the panel is one tile.
   template <class F>
   CEPFAST_INLINE void there_and_back(bool back, F between) const {
     int wide = 0, tile = plan.length;
-    while (tile > Team::kTile) tile /= plan.radices[wide++];
+    while (Team::kTile && tile > Team::kTile) tile /= plan.radices[wide++];
     to_time(0, wide, 0, plan.length);
     for (int first = 0; first < plan.length; first += tile) {
       to_time(wide, plan.stages, first, tile);

@@ -124,7 +124,7 @@ struct Admm {
     }
   }
 
-  CEPFAST_INLINE void stagger(Team& team) {
+  CEPFAST_OUTLINE void stagger(Team& team) {
     auto& z = polish.problem.x;
     team.for_antennas([&](int i) {
       const Real t = team.by_antenna(i, [](int n) { return stagger_of(n); });
@@ -134,7 +134,7 @@ struct Admm {
 
   // Where much of s is still missing, takes the point before the polish (in v) or the plain start
   // if either is clearly better. Returns which.
-  CEPFAST_INLINE Real undo_overshoot(Team& team) {
+  CEPFAST_OUTLINE Real undo_overshoot(Team& team) {
     Problem<Team>& problem = polish.problem;
     auto& x = problem.x;
     Real least = problem.cost(team, x), power[1];

@@ -93,7 +93,7 @@ struct ConjugateGradientBackward {
     team.for_users([&](int u) {
       one[u] = {team.number(kUsers, u) == splat<Real>(v) ? splat<Real>(1) : Real{}, Real{}};
     });
-    Real overlap[1];
+    Real overlap[1] = {};
     CEPFAST_NO_UNROLL
     for (int power = 1; power <= 3; ++power) {
       team.multiply_square(one, other);

@@ -219,7 +219,7 @@ struct Margin {
   }
 
   // Leaves the residual in r.
-  CEPFAST_INLINE Real loss_of(Team& team, const Complexes<Team, kAntennas>& x) {
+  CEPFAST_OUTLINE Real loss_of(Team& team, const Complexes<Team, kAntennas>& x) {
     Real total[1];
     problem.residual(team, x);
     team.sum_users(total, [&](int u, Real* sum) { sum[0] += loss(team.job.psk, u, problem.r[u]); });

@@ -17,7 +17,7 @@ struct Problem {
   CEPFAST_HOST_TOO explicit Problem(Arena& arena) : s(arena), r(arena), x(arena), y(arena) {}
 
   // Leaves x0 in y, if there is one.
-  CEPFAST_INLINE void load(Team& team) {
+  CEPFAST_OUTLINE void load(Team& team) {
     // Symbols take A's power of two, up to a size at which squares of the gradient would overflow.
     // That far out of reach, the matched filter is the answer whatever their size.
     const Real shrink = splat<Real>(0x1p-10);
@@ -49,7 +49,7 @@ struct Problem {
     if (!has(team.job, kStart)) team.adjoint(s, y);
   }
 
-  CEPFAST_INLINE void start_from_y(Team& team) {
+  CEPFAST_OUTLINE void start_from_y(Team& team) {
     team.for_antennas([&](int n) { x[n] = safe_unit(y[n]); });
   }
 
@@ -60,14 +60,14 @@ struct Problem {
   }
 
   // |A v - s|^2, leaving the residual in r.
-  CEPFAST_INLINE Real cost(Team& team, const Complexes<Team, kAntennas>& v) {
+  CEPFAST_OUTLINE Real cost(Team& team, const Complexes<Team, kAntennas>& v) {
     Real f[1];
     residual(team, v);
     team.sum_users(f, [&](int u, Real* sum) { sum[0] += norm(r[u]); });
     return f[0];
   }
 
-  CEPFAST_INLINE void store(Team& team, bool on_circle = true) {
+  CEPFAST_OUTLINE void store(Team& team, bool on_circle = true) {
     const Real amplitude = splat<Real>(team.job.amplitude) + validity;
     team.for_antennas([&](int n) { y[n] = amplitude * (on_circle ? unit(x[n]) : x[n]); });
     team.store(kSignal, y);

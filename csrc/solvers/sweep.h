@@ -35,7 +35,7 @@ struct Sweep {
   }
 
   // From the cotangent of x, which is `scale` times problem.y.
-  CEPFAST_INLINE void begin(Team& team, const Problem<Team>& problem, Real scale) {
+  CEPFAST_OUTLINE void begin(Team& team, const Problem<Team>& problem, Real scale) {
     Real size[1], power[1];
     scale += problem.validity;
     team.sum_antennas(size, [&](int n, Real* sum) {
@@ -134,7 +134,7 @@ struct Sweep {
   }
 
   // Back through the phases of x0 or of the matched filter, whose cotangent is in problem.y.
-  CEPFAST_INLINE void through_start(Team& team, Problem<Team>& problem) {
+  CEPFAST_OUTLINE void through_start(Team& team, Problem<Team>& problem) {
     auto& v_m = problem.y;
     if (has(team.job, kGradStart)) team.store(kGradStart, v_m);
     if (has(team.job, kStart) || !(tape.for_residuals || has(team.job, kGradSymbols))) return;
@@ -178,7 +178,7 @@ struct Sweep {
   }
 
   // Leaves the conjugate of row v of A in problem.x, and returns its energy.
-  static CEPFAST_INLINE Real row_energy(Team& team, Problem<Team>& problem, int v) {
+  static CEPFAST_OUTLINE Real row_energy(Team& team, Problem<Team>& problem, int v) {
     Real energy[1];
     team.conj_row(v, problem.x);
     team.sum_antennas(energy, [&](int n, Real* sum) { sum[0] += norm(problem.x[n]); });

@@ -26,7 +26,7 @@ CEPFAST_INLINE Real regularizer(const Team& team) {
 // lambda bounds the condition number of the matrix with unit diagonal, so Gauss-Jordan
 // elimination needs no pivoting.
 template <class Team, class Real>
-CEPFAST_INLINE void whiten(Team& team, Real lambda) {
+CEPFAST_OUTLINE void whiten(Team& team, Real lambda) {
   const int users = team.job.users;
   auto& G = team.square;
   const Real one = splat<Real>(1);

@@ -27,7 +27,7 @@ SMALL_GPU = {"EMULATED_SHARED_BYTES": "2000"}  # so that a small channel is stre
 BUGS = {
     "barrier": (
         "block_team.cuh",
-        "sync();\n    CEPFAST_NO_UNROLL\n    for (int u = threadIdx.x / kWarp",
+        "sync();\n      CEPFAST_NO_UNROLL\n      for (int u = threadIdx.x / kWarp",
         "sync();",
         "if (!{}) sync();",
     ),

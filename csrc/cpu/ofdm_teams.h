@@ -1,12 +1,12 @@
-// The two teams of OFDM, each one thread with its lanes along the antennas. Built once per
-// instruction set, like kernels.cpp.
+// The two teams of OFDM, each one thread with its lanes along the antennas.
+#pragma once
+
 #include "cpu/kernels.h"
 #include "cpu/loading.h"
 #include "ofdm/band.h"
 #include "ofdm/samples.h"
 
 namespace cepfast::CEPFAST_TARGET {
-namespace {
 
 template <class V>
 struct Thread {
@@ -101,8 +101,8 @@ struct AlongTime : Thread<V> {
 };
 
 template <class V>
-__attribute__((flatten)) Status run_in(const Job& job, const Plan& plan, const Stage& stage,
-                                       char* workspace, char* panel, int64_t begin, int64_t end) {
+CEPFAST_OUTLINE Status run_ofdm_tasks(const Job& job, const Plan& plan, const Stage& stage,
+                                      char* workspace, char* panel, int64_t begin, int64_t end) {
   if (stage.step == Step::samples || stage.step == Step::tables) {
     AlongTime<V> team{{}, reinterpret_cast<Complex<V>*>(panel)};
     const Samples<AlongTime<V>> samples{{{job, plan, stage, workspace}, team}};
@@ -113,14 +113,6 @@ __attribute__((flatten)) Status run_in(const Job& job, const Plan& plan, const S
   Band<AlongBand<V>> band{{job, plan, stage, workspace}, team};
   for (int64_t task = begin; task < end; ++task) band.run(task);
   return team.status;
-}
-
-}  // namespace
-
-Status run_ofdm_tasks(const Job& job, const Plan& plan, const Stage& stage, char* workspace,
-                      char* panel, int64_t begin, int64_t end) {
-  return (job.wide ? run_in<Doubles> : run_in<Floats>)(job, plan, stage, workspace, panel, begin,
-                                                       end);
 }
 
 }  // namespace cepfast::CEPFAST_TARGET
