@@ -18,12 +18,13 @@ import cepfast
 from bench import published
 from bench.errors import bit_error_rate
 from bench.links import FAMILIES, Link
+from cepfast.arguments.band import FLAT
 from cepfast.arguments.modulations import squared_margin
 from cepfast.cli.report import markdown
 from cepfast.link import plots
-from cepfast.link.amplified import Amplified
 from cepfast.link.metrics import Estimate
-from cepfast.link.transmitters import Fading
+from cepfast.link.transmitters.amplified import Amplified
+from cepfast.link.transmitters.fading import Fading
 
 PEERS = {"SQUID": published.squid, "IDE2": published.ide2}
 
@@ -50,9 +51,10 @@ def compare(link: Link, snr_db: float, count: int, vectors: int) -> dict[str, tu
         for per_block, view in ((False, "scale per vector"), (True, "scale per block")):
             scale = published.scale(s, x @ H[:, 0].mT, noise, per_block)
             found[f"{name}, {view}"] = ber(x, 1 / scale), seconds
-    linear = Amplified(False, bits, None, squared_margin(link.modulation), 0.0, False)
-    arrival, seconds = timed(lambda: next(linear(s, Fading(H, H, [noise], None, None))))
-    found["rzf_phase"] = ber(arrival.x, arrival.gain), seconds
+    linear = Amplified(False, bits, FLAT, squared_margin(link.modulation), 0.0, False)
+    fading = Fading(*[H.unsqueeze(-3)] * 2, [noise], FLAT, None)
+    arrival, seconds = timed(lambda: next(linear(s.unsqueeze(-2), fading)))
+    found["rzf_phase"] = ber(arrival.x[..., 0, :], arrival.gain[..., 0, :]), seconds
     return found
 
 

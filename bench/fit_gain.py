@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.nn.functional import huber_loss
 
 from bench.gain_curves import Curves, measure
-from cepfast.files.weights import gain as shipped
-from cepfast.reference.gain import FEATURES, NETWORKS, Link, Moments, squared_gain
+from cepfast.files.weights import networks as shipped
+from cepfast.reference.gain import FEATURES, NETWORKS, Conditions, Moments, squared_gain
 
 FIRST_SEED = 10**6  # far from the quality suite's
 LEAST_BER = 5e-6  # differences under this count for little
@@ -39,7 +39,7 @@ class Batch:
             w = f * inverse
             return Moments(*(terms.sum(-1, keepdim=True) for terms in (f, f * f, w, w * w)))
 
-        link = Link(eigenvalues.shape[-1], *self.curves.facts.unsqueeze(1).split(1, -1))
+        link = Conditions(eigenvalues.shape[-1], *self.curves.facts.unsqueeze(1).split(1, -1))
         return 10 * squared_gain(link, moments, self.curves.noises, networks)[..., 0].log10()
 
     def ber(self, gains_db: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 import cepfast
 from bench import links
 from bench.errors import Sweep
-from cepfast.precoders.gain import conditions
+from cepfast.precoders.gain.flat import conditions
 from cepfast.reference.gain import normalized
 
 GAINS, SNRS = 36, 13

@@ -8,9 +8,9 @@ a power of 1, and ``noise`` is the noise power.
 import torch
 from torch import Tensor
 
+from cepfast.arguments.band import Band
 from cepfast.reference.geometry import adjoint, inner, multiply, phase
-from cepfast.reference.grid import nearest_on_grid
-from cepfast.reference.ofdm import to_band, to_time
+from cepfast.reference.phase_grid import nearest_on_grid
 
 
 def _rounded(z: Tensor, phase_bits: int | None) -> Tensor:
@@ -48,11 +48,11 @@ def squid_ofdm(
     s: Tensor, H: Tensor, noise: float, phase_bits: int | None, bins: Tensor, fft_size: int
 ) -> Tensor:
     users, antennas = H.shape[-2:]
-    Q = _pseudo_inverse(H)
+    Q, band = _pseudo_inverse(H), Band(fft_size, bins)
     b = c = s.new_zeros(*s.shape[:-2], fft_size, antennas)
     for _ in range(20):
         z = 2 * b - c
-        a = z + to_time(multiply(Q, s - multiply(H, to_band(z, bins))), bins, fft_size)
+        a = z + band.to_time(multiply(Q, s - multiply(H, band.to_band(z))))
         new = _prox(c + a - b, 2 * users * antennas * noise * fft_size, phase_bits, 2)
         b, c = new, c + a - new
     return _rounded(b, phase_bits) * (len(bins) / fft_size) ** 0.5

@@ -13,31 +13,31 @@ __version__ = "0.1.0"
 
 if _TYPE_CHECKING:
     from cepfast import channels as channels
-    from cepfast.link.simulate import simulate as simulate
+    from cepfast.link.monte_carlo.experiment import simulate as simulate
     from cepfast.link.simulation import Simulation as Simulation
     from cepfast.ops.info import info as info
     from cepfast.precoders.admm import ADMM as ADMM
     from cepfast.precoders.cepnet import CEPNet as CEPNet
     from cepfast.precoders.conjugate_gradient import RMOCG as RMOCG
     from cepfast.precoders.cross_entropy import CrossEntropy as CrossEntropy
-    from cepfast.precoders.gain import choose_gain as choose_gain
+    from cepfast.precoders.gain.flat import choose_gain as choose_gain
     from cepfast.precoders.margin import Margin as Margin
     from cepfast.precoders.mui import mui as mui
     from cepfast.precoders.mui import mui_lower_bound as mui_lower_bound
-    from cepfast.precoders.ofdm import OFDM as OFDM
+    from cepfast.precoders.ofdm.precoder import OFDM as OFDM
     from cepfast.precoders.precode import precode as precode
     from cepfast.precoders.sequential import SequentialGD as SequentialGD
     from cepfast.training.loop import train as train
 else:
     _MODULES = {
         **{entry.class_name: f"precoders.{entry.module}" for entry in _REGISTRY.values()},
-        "OFDM": "precoders.ofdm",
-        "choose_gain": "precoders.gain",
+        "OFDM": "precoders.ofdm.precoder",
+        "choose_gain": "precoders.gain.flat",
         "info": "ops.info",
         "mui": "precoders.mui",
         "mui_lower_bound": "precoders.mui",
         "precode": "precoders.precode",
-        "simulate": "link.simulate",
+        "simulate": "link.monte_carlo.experiment",
         "Simulation": "link.simulation",
         "train": "training.loop",
     }

@@ -5,6 +5,6 @@ torch's global generator.
 """
 
 from cepfast.files.arrays.channels import load
-from cepfast.link.models import multipath, rayleigh, symbols, tdl
+from cepfast.link.channels.models import multipath, rayleigh, symbols, tdl
 
 __all__ = ["load", "multipath", "rayleigh", "symbols", "tdl"]

@@ -12,6 +12,7 @@
   X(Name, solver)             \
   X(int, iterations)          \
   X(int, polish)              \
+  X(int, phase_sweeps)        \
   X(int, phase_bits)          \
   X(bool, normalize)          \
   X(bool, spectral)           \
@@ -29,6 +30,7 @@
   X(double, power)            \
   X(int, symbol_bits)         \
   X(int, fft_size)            \
+  X(bool, peak_limit)         \
   X(double, leakage_weight)   \
   X(int64_t, chunk_size)
 

@@ -16,7 +16,9 @@ Partition partition(int64_t problems, int64_t repeats, int64_t size) {
 
 // Matrix entries touched, roughly. Waking a thread costs about as much as 100,000 of them.
 int64_t problem_cost(const Job& job) {
-  const int products = job.arrays[kChosenGain].data ? job.users : 2 * (job.iterations + job.polish);
+  const int products = job.arrays[kChosenGain].data
+                           ? job.users
+                           : 2 * (job.iterations + job.polish + job.phase_sweeps);
   return int64_t{job.users + 4} * (job.antennas + 16) * (products + 2);
 }
 constexpr int64_t kCostPerThread = 150'000;

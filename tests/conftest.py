@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 
@@ -5,11 +7,9 @@ from cepfast.cli import main
 from cepfast.ops import extension
 
 
-@pytest.fixture(params=["baseline", "avx2", "avx512", "neon"])
+@pytest.fixture(params=extension.load().instruction_sets())
 def instruction_set(request):
     native = extension.load()
-    if request.param not in native.instruction_sets():
-        pytest.skip(f"this processor does not run {request.param}")
     native.select(request.param)
     yield request.param
     native.select(native.instruction_set)
@@ -17,7 +17,12 @@ def instruction_set(request):
 
 @pytest.fixture(autouse=True)
 def _seeded():
-    torch.manual_seed(0)
+    # torch.manual_seed takes milliseconds, to record a stack for each unused kind of device.
+    (torch if torch.cuda.is_available() else torch.default_generator).manual_seed(0)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all of torch
 
 
 @pytest.fixture

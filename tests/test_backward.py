@@ -104,6 +104,7 @@ def test_gradients_repeat_bit_for_bit_on_any_threads(device, set_threads, kernel
 @each_dtype
 @pytest.mark.parametrize("size", [(1, 1), (1, 8), (4, 64), (8, 8)], ids=str)
 @pytest.mark.parametrize(("backend", "iterations"), [("native", 1000), ("reference", 20)])
+@pytest.mark.slow
 def test_gradients_are_finite_when_converged_or_degenerate(
     kernel, dtype, size, backend, iterations
 ):
@@ -198,6 +199,7 @@ def test_a_backward_pass_past_the_limit_is_refused():
 
 
 @pytest.mark.parametrize("kernel", ["cepnet", "rmo_cg", "sequential", "admm"])
+@pytest.mark.slow
 def test_opcheck(device, kernel):
     s, H = problem(3, 2, 6, device=device)
     weights = [w.to(device) for w in precoder("cepnet", 3).parameters()]
@@ -232,6 +234,7 @@ class Link(torch.nn.Module):
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
 @pytest.mark.parametrize("backend", ["aot_eager", "inductor"])
 @pytest.mark.parametrize("kernel", ["cepnet", "cepnet_spectral", "admm"])
+@pytest.mark.slow
 def test_a_model_compiles_whole(device, backend, kernel):
     torch.compiler.reset()
     model = Link(precoder(kernel, 4).float().requires_grad_()).to(device)
@@ -245,6 +248,7 @@ def test_a_model_compiles_whole(device, backend, kernel):
 
 
 @pytest.mark.parametrize("method", ["admm", "cepnet", "rmo_cg", "sequential_gd"])
+@pytest.mark.slow
 def test_precode_compiles_whole_and_still_checks_values(method):
     torch.compiler.reset()
     s, H = problem(5, 4, 16)

@@ -188,6 +188,7 @@ def test_trained_weights_serve_the_other_commands(run):
 
 
 @pytest.mark.parametrize("retrain", ["", "--retrain --epochs 1"])
+@pytest.mark.slow
 def test_reproduce_writes_plots_tables_and_verdicts(run, retrain):
     output = run(f"reproduce --vectors 300 {retrain}")
     names = {path.name for path in Path("results").iterdir()}
@@ -352,6 +353,7 @@ def test_help_loads_nothing_heavy(command):
         "precode {0}/in.npy -o {0}/out.npz --vectors 1000 --method rmo_cg --iterations 100000",
     ],
 )
+@pytest.mark.slow
 def test_ctrl_c_stops_promptly_and_keeps_earlier_results(tmp_path, line):
     np.save(tmp_path / "in.npy", H)
     for name in ("simulation.json", "out.npz"):

@@ -9,7 +9,8 @@ import torch
 
 import cepfast
 from cepfast.checking import kernels, latency
-from cepfast.link import models, trials
+from cepfast.link.channels import models
+from cepfast.link.monte_carlo import trials
 from cepfast.ops import extension, multipath
 from cepfast.runs import devices, processes
 from tests import common
@@ -98,6 +99,7 @@ def test_a_gpu_would_draw_the_same_kind_of_multipath(monkeypatch, dtype):
     common.assert_close(found, native, 1e-12 if dtype == common.WIDE else 1e-4)
 
 
+@pytest.mark.slow
 def test_a_gpu_draws_large_chunks_itself(monkeypatch):
     class Cuda(str):
         """torch takes it for the CPU, and our code for a GPU."""
@@ -105,7 +107,7 @@ def test_a_gpu_draws_large_chunks_itself(monkeypatch):
         type = "cuda"
 
     sizes, asked, stream = [], [], trials.stream
-    monkeypatch.setattr("cepfast.link.simulate.local_device", Cuda)
+    monkeypatch.setattr("cepfast.link.monte_carlo.experiment.local_device", Cuda)
     monkeypatch.setattr(trials, "stream", lambda *a, **k: asked.append(k) or stream(*a, **k))
     cepfast.simulate(lambda s, H: sizes.append(len(s)) or 0 * H[:, 0], snr_db=0, vectors=33_000)
     assert sizes == [32_768, 232]

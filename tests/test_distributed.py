@@ -42,6 +42,7 @@ def work(folder):
     return found
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work_and_agree_with_one(tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]

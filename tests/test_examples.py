@@ -21,16 +21,19 @@ def test_numpy(capsys):
     assert numbers_from("numpy_quickstart.py", capsys)[0] < -45
 
 
+@pytest.mark.slow
 def test_training_inside_a_model(capsys):
     before, after = numbers_from("train_inside_a_model.py", capsys)
     assert after < before - 1
 
 
+@pytest.mark.slow
 def test_training_an_estimator(capsys):
     rates = numbers_from("train_an_estimator.py", capsys)[1::2]
     assert rates[-1] < 0.6 * rates[0]
 
 
+@pytest.mark.slow
 def test_sionna_link(capsys):
     pytest.importorskip("sionna.phy")
     numbers = numbers_from("sionna_link.py", capsys)
@@ -39,6 +42,7 @@ def test_sionna_link(capsys):
         assert rates[-1] < 1e-3 < 1e-2 < rates[0]
 
 
+@pytest.mark.slow
 def test_sionna_ofdm(capsys):
     pytest.importorskip("sionna.phy")
     numbers = numbers_from("sionna_ofdm.py", capsys)
@@ -47,6 +51,7 @@ def test_sionna_ofdm(capsys):
     assert own[2] < 1e-3 < 1e-2 < min(own[0], linear[1])
 
 
+@pytest.mark.slow
 def test_admm_is_near_the_bound_on_sionnas_channels():
     pytest.importorskip("sionna.phy").config.seed = 0
     H = runpy.run_path(ROOT / "examples" / "sionna_link.py")["uma_channels"](48)[:, None].cpu()
@@ -55,6 +60,7 @@ def test_admm_is_near_the_bound_on_sionnas_channels():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_pages_code_runs_and_its_links_exist(page, tmp_path, monkeypatch):
     text = page.read_text()
     for link in re.findall(r"\]\(([^)#]+)", text):

@@ -4,9 +4,12 @@ import torch
 
 import cepfast
 from bench import links
+from cepfast.files.weights import networks
+from cepfast.ops.library import INPUTS
 from tests import common
 
 
+@pytest.mark.slow
 def test_the_chosen_gain_removes_the_error_floor_and_never_hurts():
     snr_db = [0, 5, 10, 13, 14, 15, 16, 17, 20, 25, 30]
     options = {"snr_db": snr_db, "vectors": 30_000, "block_length": 3}
@@ -147,6 +150,7 @@ def test_gradients_are_finite_on_degenerate_channels(per_user):
 
 @pytest.mark.parametrize("gradient", [False, True])
 @pytest.mark.parametrize("noise", [0.01, torch.tensor([0.1, 0.01, 0.001])], ids=["number", "array"])
+@pytest.mark.slow
 def test_it_compiles_whole(gradient, noise):
     torch.compiler.reset()
     H = common.problem(3, 4, 16, torch.complex64)[1].requires_grad_(gradient)
@@ -167,8 +171,9 @@ def test_opcheck_and_vmap(device):
     H = common.problem(3, 2, 6, device=device)[1]
     settings = {"solver": "gain", "scale": 1.0, "power": 1.0, "margin": 0.1, "per_user": True}
     expected = cepfast.choose_gain(H, 0.1)
-    arguments = ([3, 2], H, H.real[:, :1, 0].abs())
-    outcomes = torch.library.opcheck(torch.ops.cepfast.choose_gain, arguments, settings)
+    given = {"H": H, "noise_power": H.real[:, :1, 0].abs(), "networks": networks.read().to(device)}
+    arguments = ([3, 2], *map(given.get, INPUTS))
+    outcomes = torch.library.opcheck(torch.ops.cepfast.solve, arguments, settings)
     assert set(outcomes.values()) == {"SUCCESS"}
     common.assert_close(torch.vmap(lambda H: cepfast.choose_gain(H, 0.1))(H), expected, 1e-9)
 

@@ -44,6 +44,7 @@ def test_the_suites_ber_is_that_of_a_simulation(modulation):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_no_rule_of_the_suite_is_broken(link):
     assert suite.breaches(link, count=32) == []
 

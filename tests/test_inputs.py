@@ -59,6 +59,7 @@ def test_layout_changes_nothing(method, layout):
 
 @each_backend
 @pytest.mark.parametrize("view", ["expanded", "conjugated", "narrower", "numpy"])
+@pytest.mark.slow
 def test_a_shared_channel_is_never_copied_out(backend, view):
     s, H = problem((2, 300), 16, 64)
     H = H[:, :1].to(torch.complex64 if view == "narrower" else WIDE).contiguous()

@@ -44,6 +44,7 @@ def assert_stops(alarm, call):
 @pytest.mark.parametrize("threads", [1, 2])
 @common.each_kernel
 @pytest.mark.parametrize(("batch", "size"), [(3, (256, 4096)), (60_000, (16, 64))], ids=str)
+@pytest.mark.slow
 def test_a_forward_pass(alarm, set_threads, threads, kernel, batch, size):
     set_threads(threads)
     s, H = common.problem(1, *size)
@@ -68,12 +69,14 @@ def test_many_short_problems(alarm):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_backward_pass(alarm, method, batch, size):
     s, H = common.problem(batch, *size)
     x = method(s, H.requires_grad_())
     assert_stops(alarm, lambda: x.backward(x.detach()))
 
 
+@pytest.mark.slow
 def test_a_handler_that_returns_lets_the_call_finish(alarm):
     s, H = common.paper_problems(100)
     method, seen = cepfast.ADMM(40_000), []

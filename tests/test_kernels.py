@@ -33,6 +33,7 @@ def test_native_equals_reference_on_every_device(device, kernel, dtype, size):
 
 
 @each_kernel
+@pytest.mark.slow
 def test_the_largest_size(device, kernel):
     common.check_forward(kernel, 256, 4096, batch=1, device=device, iterations=1)
 

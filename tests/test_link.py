@@ -113,6 +113,7 @@ def test_awgn_matches_the_closed_forms(block_length):
         assert not curve.mui.value.any()
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_when_errors_cluster():
     """QPSK in Rayleigh block fading. Intervals that took bits as independent would rarely cover."""
     truth = (1 - math.sqrt(5 / 6)) / 2
@@ -195,6 +196,7 @@ def test_own_channels_get_equal_shares(count, vectors, used, sent):
     [{}, {"block_length": 10**6}, {"channels": torch.ones(2, 1, 64)}],
     ids=["draws", "one block", "two channels"],
 )
+@pytest.mark.slow
 def test_no_array_grows_with_the_vectors(options):
     with torch.profiler.profile(profile_memory=True) as profile:
         cepfast.simulate(

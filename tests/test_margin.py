@@ -46,6 +46,7 @@ def test_native_equals_reference(instruction_set, case, dtype, size, batch):
 @each_margin_case
 @each_dtype
 @pytest.mark.parametrize("size", [(16, 64), (20, 70)])
+@pytest.mark.slow
 def test_on_each_device(device, case, dtype, size):
     common.check_margin(case, *size, 5, dtype, device)
 
@@ -135,6 +136,7 @@ def test_on_hard_links_it_is_not_behind_admm_and_does_not_rise(link):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_peers_give_their_known_figures_and_margin_leads(link, snr_db, known):
     found = {name: ber for name, (ber, _) in coarse.compare(link, snr_db, 40, 40).items()}
     names = ("SQUID, scale per vector", "IDE2, scale per vector", "IDE2, scale per block")

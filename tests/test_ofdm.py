@@ -132,6 +132,7 @@ def test_gradients_go_through_the_reference():
         ofdm(s, H, phase_bits=2).real.sum().backward()
 
 
+@pytest.mark.slow
 def test_it_compiles_and_maps():
     s, H = slot()
     ofdm = cepfast.OFDM(32, 20, iterations=2)

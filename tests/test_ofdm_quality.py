@@ -12,6 +12,7 @@ from cepfast import channels
 @pytest.mark.parametrize(
     ("bits", "target", "squid"), [(None, 5.5e-4, 5.5e-4), (3, 1.2e-3, 2.2e-3), (2, 3e-3, 3.2e-3)]
 )
+@pytest.mark.slow
 def test_the_ber_beside_squid_ofdms(bits, target, squid):
     ofdm, s = cepfast.OFDM(1024, 600), channels.symbols(600, seed=1)[None]
     H = channels.tdl(1, 16, 128, fft_size=1024, subcarriers=600, seed=1)

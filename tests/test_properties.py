@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -56,6 +57,7 @@ def cases(draw, dtypes=(torch.complex64, common.WIDE)):
 @given(
     cases(), scales, scales, st.sampled_from(["native", "reference"]), st.sampled_from([None, 1, 5])
 )
+@pytest.mark.slow
 def test_the_envelope_is_constant_and_inputs_stay(case, a, b, backend, bits):
     inputs = [a * case.s, b * case.H, *case.options.values()]
     copies = [tensor.clone() for tensor in inputs]
@@ -65,6 +67,7 @@ def test_the_envelope_is_constant_and_inputs_stay(case, a, b, backend, bits):
 
 @quick
 @given(cases([common.WIDE]), scales)
+@pytest.mark.slow
 def test_native_equals_reference_at_any_scale(case, scale):
     expected = case.solve(backend="reference")
     common.assert_close(case.solve(), expected, 1e-9)
@@ -75,6 +78,7 @@ def test_native_equals_reference_at_any_scale(case, scale):
 
 @quick
 @given(cases(), st.integers(-49, 49))
+@pytest.mark.slow
 def test_a_power_of_two_changes_no_bit(case, exponent):
     scale = 2.0**exponent
     expected = case.solve()
@@ -87,6 +91,7 @@ def test_a_power_of_two_changes_no_bit(case, exponent):
 
 @quick
 @given(cases(), scales, st.booleans())
+@pytest.mark.slow
 def test_one_problem_never_affects_another(case, scale, shared):
     x = case.solve()
     s = case.s.expand(*x.shape[:-1], -1)
@@ -100,6 +105,7 @@ def test_one_problem_never_affects_another(case, scale, shared):
 
 @quick
 @given(cases(), scales, st.sampled_from([0.3, 1, 4, 100]))
+@pytest.mark.slow
 def test_no_solver_gets_under_the_bound(case, scale, reach):
     s, H, gain = reach * case.s, scale * case.H, scale * case.options["gain"]
     bound = cepfast.mui_lower_bound(s, H, gain=gain)

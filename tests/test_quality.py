@@ -82,6 +82,7 @@ def test_cross_entropy_is_seeded_and_improves():
 
 
 @pytest.mark.parametrize("size", [(1, 1), (1, 3), (2, 2), (2, 3), (4, 3)])
+@pytest.mark.slow
 def test_the_bound_is_under_an_exhaustive_search(size):
     s, H = common.problem(40, *size)
     s = 2 * s
@@ -93,6 +94,7 @@ def test_the_bound_is_under_an_exhaustive_search(size):
     assert (bound > 0.97 * best).any()
 
 
+@pytest.mark.slow
 def test_the_bound_is_near_the_relaxations_optimum():
     """Accelerated projected gradient gives a value above that optimum, independently of ADMM."""
     s, H = (tensor.to(WIDE) for tensor in paper_problems(150))

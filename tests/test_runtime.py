@@ -43,6 +43,20 @@ def test_eight_threads_at_once():
         )
 
 
+@pytest.mark.slow
+def test_first_calls_from_many_threads_load_the_extension_once():
+    done = python(
+        "import importlib.util, time\n"
+        "from concurrent.futures import ThreadPoolExecutor\n"
+        "from cepfast import precode\n"
+        "loads, create = [], importlib.util.module_from_spec\n"
+        "importlib.util.module_from_spec = lambda s: loads.append(time.sleep(0.1)) or create(s)\n"
+        "list(ThreadPoolExecutor(8).map(precode, [[1.0]] * 8, [[[1.0, 2.0]]] * 8))\n"
+        "print(len(loads))"
+    )
+    assert done.stdout == "1\n", done.stderr
+
+
 def test_large_inverses_after_the_threads_have_been_set(set_threads):
     set_threads(2)
     common.check_forward("admm", 200, 600, batch=2, iterations=2)
@@ -85,6 +99,7 @@ def test_forked_workers_after_the_parent_has_used_threads(set_threads):
         assert (pool.apply_async(cepfast.precode, (s, H)).get(60) == expected[0].numpy()).all()
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_many_calls():
     s, H = common.problem(1, 2, 8, torch.complex64)
     net, arrays = cepfast.CEPNet(2), (s.numpy(), H.numpy())
@@ -109,6 +124,7 @@ def test_imports_are_lazy():
     assert done.stdout == "set()\n", done.stderr
 
 
+@pytest.mark.slow
 def test_first_use_may_be_under_compile_or_inference_mode():
     start = "import torch, cepfast\ns, H = torch.ones(2, 16) + 0j, torch.randn(16, 64) + 1j\n"
     done = python(
@@ -121,6 +137,7 @@ def test_first_use_may_be_under_compile_or_inference_mode():
     assert done.stdout == "True True\n", done.stderr
 
 
+@pytest.mark.slow
 def test_an_environment_variable_forces_the_instruction_set():
     code = "import cepfast, json; print(json.dumps(cepfast.info()))"
     narrowest = cepfast.info()["instruction_sets"][-1]
@@ -129,6 +146,7 @@ def test_an_environment_variable_forces_the_instruction_set():
 
 
 @pytest.mark.parametrize("fault", ["missing", "does not load", "stale"])
+@pytest.mark.slow
 def test_a_faulty_extension_says_how_to_rebuild(tmp_path, fault):
     copy = shutil.copytree(PACKAGE, tmp_path / "cepfast", ignore=shutil.ignore_patterns("*.so"))
     binary = Path(extension.load().__file__)

@@ -1,12 +1,15 @@
 """Results that releases stored, in fixtures/, must open for good."""
 
+import csv
 import json
 import pickle
 import re
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
+import scipy.io
 import torch
 
 import cepfast
@@ -58,6 +61,7 @@ def test_new_pickles_name_the_same_modules_and_carry_a_version(name):
         pickle.loads(again)
 
 
+@pytest.mark.slow
 def test_reproduce_still_writes_every_field_of_its_results(tmp_path):
     def within(old, new):
         return old is None or all(key in new and within(old[key], new[key]) for key in old)
@@ -68,3 +72,56 @@ def test_reproduce_still_writes_every_field_of_its_results(tmp_path):
     assert within(fields(stored), fields(fresh))
     assert fields(stored["claims"][0]) == fields(fresh["claims"][0])
     assert (fresh["format"], fresh["format_version"]) == (stored["format"], 1)
+
+
+WIDEBAND = {"users": 2, "antennas": 8, "fft_size": 32, "subcarriers": 8, "channels": "tdl"}
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("simulation-v1.csv", {}), ("simulation-ofdm-v1.csv", WIDEBAND)]
+)
+def test_a_new_csv_has_the_stored_columns_and_counts(tmp_path, name, options):
+    cepfast.simulate(["rzf"], snr_db=[0, 10], vectors=80, **options).save(tmp_path / name)
+    stored, fresh = (
+        list(csv.DictReader((folder / name).read_text().splitlines()))
+        for folder in (FIXTURES, tmp_path)
+    )
+    assert [key for key in fresh[0] if key in stored[0]] == list(stored[0])
+    for key in ("precoder", "snr_db", "vectors", "format_version"):
+        assert [row[key] for row in fresh] == [row[key] for row in stored]
+    assert float(fresh[1]["rate"]) == pytest.approx(float(stored[1]["rate"]), rel=0.2)
+
+
+def test_a_pickled_wideband_simulation_opens_whole(tmp_path):
+    stored = unpickled("simulation-ofdm-v1.pickle")
+    stored.save(tmp_path / "rows.csv")
+    rows, expected = (
+        list(csv.DictReader(path.read_text().splitlines()))
+        for path in (tmp_path / "rows.csv", FIXTURES / "simulation-ofdm-v1.csv")
+    )
+    assert rows == expected
+    assert stored["rzf"].spectrum.shape == (2, 32)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_wideband_arrays_keep_their_names_axes_and_meaning(run, suffix):
+    load = np.load if suffix == "npz" else scipy.io.loadmat
+    np.save("in.npy", cepfast.channels.tdl(2, 2, 8, fft_size=32, subcarriers=8, seed=0).numpy())
+    axes = "--axes batch,subcarriers,users,antennas"
+    run(f"precode in.npy {axes} --fft-size 32 --vectors 3 --normalize users -o out.{suffix}")
+    stored, fresh = load(FIXTURES / f"precoded-ofdm-v1.{suffix}"), load(f"out.{suffix}")
+    for name in (name for name in stored if name[0] != "_" and name != "method"):
+        assert (fresh[name].shape, fresh[name].dtype) == (stored[name].shape, stored[name].dtype)
+        assert name in ("x", "s", "H", "mui") or np.array_equal(fresh[name], stored[name])
+    if suffix == "npz":
+        ofdm = cepfast.OFDM(int(stored["fft_size"]), stored["subcarriers"])
+        evm_db = ofdm.evm_db(stored["s"], stored["H"][:, None], stored["x"])
+        np.testing.assert_allclose(evm_db, 10 * np.log10(stored["mui"]), atol=0.1)
+
+
+def test_a_pickled_ofdm_without_bins_and_a_spectral_training_open():
+    ofdm, training = unpickled("ofdm-open-v1.pickle"), unpickled("training-v2.pickle")
+    s, H = common.problem((2, 5), 2, 8)
+    assert torch.equal(ofdm(s, H), cepfast.OFDM(16)(s, H))
+    assert (training.net.normalize, training.net.units) == ("spectral", 2)
+    assert training.validation_db == min(training.history["validation_db"])

@@ -115,6 +115,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(tmp_path):
 
 @fuzz
 @given(edits)
+@pytest.mark.slow
 def test_a_damaged_checkpoint_is_never_resumed(tmp_path, changes):
     name, path = "checkpoint-default-v1.json", tmp_path / "run.json"
     path.write_bytes(damaged(name, changes))

@@ -292,6 +292,7 @@ def test_subcarriers_are_a_batch_or_a_band(run, suffix):
         "in.npy --axes pool,pool,antennas,batch --users 2 --subcarriers 10",
     ],
 )
+@pytest.mark.slow
 def test_simulate_runs_ofdm_and_writes_every_format(run, source):
     np.save("in.npy", noise(3, 1, 8, 10))
     line = f"simulate {source} --fft-size 40 --gain auto --snr-db 0,30 --vectors 2e2 -o out"

@@ -239,6 +239,7 @@ def damaged(name, changes):
 
 @fuzz
 @given(st.sampled_from([".json", ".csv"]), edits)
+@pytest.mark.slow
 def test_damage_gives_a_working_network_or_a_message(tmp_path, suffix, changes):
     try:
         net = load(tmp_path, damaged(f"weights-v1{suffix}", changes), suffix)

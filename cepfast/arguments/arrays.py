@@ -51,11 +51,16 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return torch.from_numpy(array)
 
 
+def shaped(name: str, value: Any) -> Array:
+    """Something with a shape, that is a tensor only if ``value`` is."""
+    return value if isinstance(value, (Tensor, np.ndarray)) else as_tensor(name, value).numpy()
+
+
 def distinct(tensor: Tensor, core: int = 0) -> Tensor:
     """``tensor`` with each expanded axis, except the last ``core``, cut to length one."""
     if torch.compiler.is_compiling() or (tensor.requires_grad and torch.is_grad_enabled()):
         return tensor  # each copy has a gradient of its own
-    for axis in range(tensor.dim() - core):
+    for axis in range(tensor.dim() - core if 0 in tensor.stride() else 0):
         if tensor.stride(axis) == 0 and tensor.shape[axis] > 1:
             tensor = tensor.narrow(axis, 0, 1)
     return tensor

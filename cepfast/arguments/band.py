@@ -1,7 +1,8 @@
-"""The subcarriers of an OFDM symbol, and how arrays must fit them."""
+"""The band of a link: its subcarriers, and how arrays must fit them."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -9,6 +10,116 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import as_tensor
 from cepfast.arguments.limits import MAX_FFT_SIZE, shown, whole_number
+
+ADJACENT_SPACING = 1.11  # between carriers, in widths of the band: LTE fills 18 of its 20 MHz
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The subcarriers of OFDM, as bins of a DFT.
+
+    Code that serves any link keeps a band axis in all its arrays, before their last ``core`` axes.
+    It has the subcarriers, or for a signal the samples in time.
+    """
+
+    fft_size: int
+    given_bins: Tensor | None = None  # negative ones count from the end; None leaves them open
+
+    axes: ClassVar[tuple[str, ...]] = ("subcarriers",)  # what a caller's arrays have for the band
+    time_axes: ClassVar[tuple[str, ...]] = ("samples",)
+    figures: ClassVar[tuple[str, ...]] = ("evm_db", "papr_db", "aclr_db", "spectrum")  # in results
+    samples_at_once: ClassVar[int] = 2**21  # in a simulation, over all antennas: room for a slot
+
+    @property
+    def bins(self) -> Tensor:
+        """From 0 to ``fft_size - 1``."""
+        return (
+            self.fitted(None).bins if self.given_bins is None else self.given_bins % self.fft_size
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of ``axes``."""
+        return (len(self.bins),) * len(self.axes)
+
+    @property
+    def occupied(self) -> float:
+        return len(self.bins) / self.fft_size
+
+    def fitted(self, count: int | None) -> "Band":
+        """With the bins for channels that have ``count`` subcarriers, or else with all."""
+        if self.given_bins is not None:
+            return self
+        return Band(
+            self.fft_size, centred(self.fft_size if count is None else count, self.fft_size)
+        )
+
+    def settings(self, as_given: bool = False) -> dict[str, Any]:
+        """What a stored file says of the band."""
+        bins = self.bins if self.given_bins is None or not as_given else self.given_bins
+        return {"fft_size": self.fft_size, "subcarriers": bins.tolist()}
+
+    def from_caller(self, array: Tensor, core: int) -> Tensor:
+        return array if array.dim() > core else array.unsqueeze(0)
+
+    def for_caller(self, array: Tensor, core: int) -> Tensor:
+        return array
+
+    def to_band(self, x: Tensor) -> Tensor:
+        return torch.fft.fft(x, dim=-2, norm="ortho").index_select(-2, self.bins.to(x.device))
+
+    def to_time(self, X: Tensor) -> Tensor:
+        spectrum = X.new_zeros(*X.shape[:-2], self.fft_size, X.shape[-1])
+        spectrum = spectrum.index_copy(-2, self.bins.to(X.device), X)
+        return torch.fft.ifft(spectrum, dim=-2, norm="ortho")
+
+    def spectrum(self, x: Tensor) -> Tensor:
+        """The power in each bin, summed over the antennas."""
+        return torch.view_as_real(torch.fft.fft(x, dim=-2, norm="ortho")).square().sum((-2, -1))
+
+    def aclr_db(self, spectrum: Tensor) -> Tensor | None:
+        """The power in the band over that in the worse adjacent one, if there is room for those."""
+        bins = self.bins.cpu()
+        shift = round(ADJACENT_SPACING * len(bins))
+        bands = torch.stack([bins, bins - shift, bins + shift]) % self.fft_size
+        if len(bands.unique()) < bands.numel():
+            return None
+        leak = spectrum[..., bands[1:]].sum(-1).amax(-1)
+        return 10 * (spectrum[..., bins].sum(-1) / leak).log10()
+
+
+class _Flat(Band):
+    """A band of one subcarrier, for which a caller's arrays have no axis."""
+
+    axes = time_axes = figures = ()
+    samples_at_once = 2**19  # 4 MB: more would leave the caches
+
+    def settings(self, as_given: bool = False) -> dict[str, Any]:
+        return {}
+
+    def from_caller(self, array: Tensor, core: int) -> Tensor:
+        return array.unsqueeze(-core - 1)
+
+    def for_caller(self, array: Tensor, core: int) -> Tensor:
+        return array.squeeze(-core - 1)
+
+    def to_band(self, x: Tensor) -> Tensor:
+        return x
+
+    def to_time(self, X: Tensor) -> Tensor:
+        return X
+
+    def spectrum(self, x: Tensor) -> Tensor:
+        return x.real.new_zeros(x.shape[:-1])  # no result has it
+
+
+with torch.inference_mode(False):
+    FLAT = _Flat(1, torch.zeros(1, dtype=torch.int64, device="cpu"))
+
+
+def band_option(fft_size: Any, subcarriers: Any = None) -> Band:
+    size = fft_size_option(fft_size)
+    return Band(size, None if subcarriers is None else checked_bins(subcarriers, size))
 
 
 def fft_size_option(fft_size: Any) -> int:
@@ -65,16 +176,10 @@ def check_count(name: str, shape: tuple[int, ...], core: int, count: int) -> Non
         )
 
 
-def adjacent_bands(bins: Tensor, fft_size: int) -> Tensor | None:
-    """The bins moved by 1.11 times their count, down and up; ``None`` if there is no room."""
-    shift = round(1.11 * len(bins))
-    bands = torch.stack([bins, bins - shift, bins + shift]) % fft_size
-    return bands[1:] if len(bands.unique()) == bands.numel() else None
-
-
-def no_room(bins: Tensor, fft_size: int) -> ValueError:
+def no_room(band: Band) -> ValueError:
+    count = len(band.bins)
     return ValueError(
-        f"there is no room for the adjacent bands of ACLR: moved by 1.11 times their count, these "
-        f"{len(bins):,} subcarriers overlap in {fft_size:,} bins. A contiguous band needs an "
-        f"fft_size of at least {math.ceil(3.22 * len(bins)) + 2:,}"
+        f"there is no room for the adjacent bands of ACLR: moved by {ADJACENT_SPACING} times their "
+        f"count, these {count:,} subcarriers overlap in {band.fft_size:,} bins. A contiguous band "
+        f"needs an fft_size of at least {math.ceil((1 + 2 * ADJACENT_SPACING) * count) + 2:,}"
     )

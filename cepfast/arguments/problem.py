@@ -10,7 +10,7 @@ from torch.compiler import is_compiling
 
 from cepfast.arguments.arrays import Array, Arrays, as_tensor
 from cepfast.arguments.conversion import WEIGHTS, converted
-from cepfast.arguments.limits import UNCHECKED_ENTRIES, check_memory, check_size, positive_number
+from cepfast.arguments.limits import UNCHECKED_ENTRIES, check_memory, positive_number
 from cepfast.arguments.shapes import shape_of_x
 
 # The shape of x if the kernels can be handed these arrays as they are, or else None.
@@ -23,21 +23,21 @@ class Problem:
     This checks all but the values in arrays, which the kernels check as they read them.
 
     Attributes:
-        arrays: ``s`` and ``H``, and any of ``gain``, ``x0`` and the weights. A gain that is a
-            plain number is part of ``scale``. They are tensors, unless they passed ``gate``.
+        arrays: ``H``, and any others that csrc/call.h names. A gain that is a plain number is
+            part of ``scale``. They are tensors, unless they passed ``gate``.
         shape: of x.
         phase_bits: 0 for free phases.
+        quiet: targets that are out of reach give no warning.
         numpy: no argument was a tensor.
         direct: the arrays passed ``gate``, so neither autograd nor a trace needs to see the call.
     """
 
-    __slots__ = ("amplitude", "arrays", "direct", "numpy", "phase_bits", "scale", "shape")
-
     def __init__(
         self,
         arrays: Arrays,
-        gain: Any,
+        gain: Any = 1.0,
         power: Any = 1.0,
+        backend: str = "auto",
         gate: Gate | None = None,
         phase_bits: int = 0,
     ):
@@ -47,14 +47,17 @@ class Problem:
         else:
             arrays["gain"] = gain
 
+        gate = None if backend == "reference" else gate
         shape = admitted = gate and gate(arrays)
         self.numpy = type(arrays["H"]) is ndarray
         if shape is None:
             arrays, self.numpy = converted(arrays)
             shape, admitted = shape_of_x(arrays), gate and gate(arrays)
-            _check_room(shape, arrays["s"])
+            if "s" in arrays:
+                _check_room(shape, arrays["s"])
         self.arrays, self.shape, self.direct = arrays, shape, admitted is not None
         self.amplitude, self.phase_bits = root_power / sqrt(shape[-1]), phase_bits
+        self.backend, self.quiet = backend, False
 
     def with_arrays(self, arrays: Arrays) -> "Problem":
         """A copy, for arrays that fit as its own do."""
@@ -62,12 +65,18 @@ class Problem:
         other.arrays, other.shape, other.scale = arrays, self.shape, self.scale
         other.amplitude, other.phase_bits = self.amplitude, self.phase_bits
         other.numpy, other.direct = self.numpy, self.direct
+        other.backend, other.quiet = self.backend, self.quiet
         return other
 
     def starting_at(self, x: Array) -> "Problem":
-        """A copy for another solver, which has no use for the weights."""
+        """A copy for a second solver, which needs no weights and repeats no warning."""
         kept = {name: array for name, array in self.arrays.items() if name not in WEIGHTS}
-        return self.with_arrays({**kept, "x0": x})
+        other = self.with_arrays({**kept, "x0": x})
+        other.quiet = True
+        return other
+
+    def detached(self) -> "Problem":
+        return self.with_arrays({name: t.detach() for name, t in self.tensors().items()})
 
     def tensors(self) -> dict[str, Tensor]:
         """The arrays, as all but the kernels need them."""
@@ -80,12 +89,8 @@ class Problem:
 
 def checked_channel(H: Any) -> tuple[Tensor, bool]:
     """``H`` alone as a complex tensor, and whether it came from NumPy."""
-    tensors, numpy = converted({"H": H})
-    channel = tensors["H"]
-    if channel.dim() < 2:
-        raise ValueError(f"H must be [..., users, antennas], but has shape {tuple(channel.shape)}")
-    check_size(*channel.shape[-2:])
-    return channel, numpy
+    problem = Problem({"H": H})
+    return problem.arrays["H"], problem.numpy
 
 
 def _check_room(shape: tuple[int, ...], s: Tensor) -> None:

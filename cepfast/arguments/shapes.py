@@ -8,6 +8,8 @@ from cepfast.arguments.limits import check_size
 
 def shape_of_x(arrays: dict[str, Tensor]) -> tuple[int, ...]:
     shapes = {name: tuple(array.shape) for name, array in arrays.items()}
+    if "s" not in shapes:
+        return _of_channel(shapes["H"])
     shape = _of_symbols(shapes["s"], shapes["H"])
     if "gain" in shapes:
         shape = _with_gain(shape, shapes["s"], shapes["gain"])
@@ -26,10 +28,17 @@ def _check_weights(w_alpha: tuple[int, ...], w_beta: tuple[int, ...]) -> None:
         )
 
 
+def _of_channel(H: tuple[int, ...]) -> tuple[int, ...]:
+    if len(H) < 2:
+        raise ValueError(f"H must be [..., users, antennas], but has shape {H}")
+    check_size(H[-2], H[-1])
+    return (*H[:-2], H[-1])
+
+
 def _of_symbols(s: tuple[int, ...], H: tuple[int, ...]) -> tuple[int, ...]:
     batch = None
     if s and len(H) >= 2 and s[-1] == H[-2]:
-        batch = s[:-1] if len(H) == 2 or s[:-1] == H[:-2] else broadcast(s[:-1], H[:-2])
+        batch = broadcast(s[:-1], H[:-2])
     if batch is None:
         raise ValueError(
             f"s has shape {s} and H has shape {H}, but s must be [..., users] and H must be "

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cepfast.link.models import rayleigh, stream, symbols
+from cepfast.link.channels.models import rayleigh, stream, symbols
 from cepfast.precoders.admm import ADMM
 from cepfast.precoders.cepnet import CEPNet
 from cepfast.precoders.conjugate_gradient import RMOCG
-from cepfast.precoders.gain import choose_gain
+from cepfast.precoders.gain.flat import choose_gain
 from cepfast.precoders.margin import Margin
-from cepfast.precoders.ofdm import OFDM
+from cepfast.precoders.ofdm.precoder import OFDM
 from cepfast.precoders.sequential import SequentialGD
 
 # Each team of the CPU and of CUDA takes at least one of these.

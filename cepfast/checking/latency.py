@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from cepfast.link.models import rayleigh, symbols, tdl
+from cepfast.link.channels.models import rayleigh, symbols, tdl
 from cepfast.precoders.cepnet import CEPNet
-from cepfast.precoders.gain import choose_gain
+from cepfast.precoders.gain.flat import choose_gain
 from cepfast.precoders.margin import Margin
-from cepfast.precoders.ofdm import OFDM
+from cepfast.precoders.ofdm.precoder import OFDM
 from cepfast.precoders.precode import precode
 
 SIZES = ((8, 32), (16, 64), (32, 128), (64, 256))

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 
 import cepfast
+from cepfast.arguments.band import FLAT, Band, band_option
 from cepfast.cli import report
 from cepfast.files.arrays.channels import Data, read
 from cepfast.files.arrays.pool import Pool
-from cepfast.link.models import MODEL_NAMES, MODELS
+from cepfast.link.channels.models import MODEL_NAMES, MODELS
+from cepfast.precoders.base import Precoder
 from cepfast.precoders.cepnet import CEPNet
-from cepfast.precoders.ofdm import OFDM
-from cepfast.precoders.precode import METHODS, for_modulation
+from cepfast.precoders.precode import METHODS, for_link
 from cepfast.precoders.registry import BASELINES
 from cepfast.runs.devices import local_device
 
@@ -46,21 +47,19 @@ def check_methods(options: Namespace, methods: list[str]) -> None:
         raise ValueError(f"{min(flat)} is for flat channels; with --fft-size, the method is ofdm")
 
 
-def precoder(
-    options: Namespace, method: str, modulation: str, subcarriers: int | None = None
-) -> torch.nn.Module:
-    """``subcarriers`` is their number unless the options give one; ``simulate`` finds its own."""
-    if options.fft_size is not None:
-        return OFDM(
-            options.fft_size,
-            options.subcarriers or subcarriers,
-            envelope=options.envelope or "constant",
-            leakage_weight=options.leakage_weight,
-            iterations=options.iterations,
-        )
+def band(options: Namespace) -> Band:
+    """``train`` has no options for one."""
+    if getattr(options, "fft_size", None) is None:
+        return FLAT
+    return band_option(options.fft_size, options.subcarriers)
+
+
+def precoder(options: Namespace, method: str, modulation: str) -> Precoder:
+    """If the options name no subcarriers, the channels decide them."""
     if method != "cepnet":
-        count = {} if options.iterations is None else {"iterations": options.iterations}
-        return for_modulation(method, modulation, **count)
+        given = {key: getattr(options, key) for key in ("iterations", "envelope", "leakage_weight")}
+        given = {key: value for key, value in given.items() if value is not None}
+        return for_link(method, modulation, band(options), **given)
     if options.weights:
         return load(options.weights, options).requires_grad_(False)
     return CEPNet.pretrained(normalize="spectral") if options.spectral else METHODS["cepnet"]
@@ -80,7 +79,7 @@ def data(options: Namespace, **symbols: Any) -> Data:
         normalize=options.normalize,
         **symbols,
     )
-    if getattr(options, "fft_size", None) and not options.axes and "batch" in found.axes:
+    if band(options).axes and not options.axes and "batch" in found.axes:
         raise ValueError(
             "with --fft-size, say which axis is the band, as in --axes batch,subcarriers,users,"
             "antennas; without one in --axes, each channel is flat over the band"
@@ -90,7 +89,7 @@ def data(options: Namespace, **symbols: Any) -> Data:
 
 def channels(options: Namespace) -> Any:
     """What ``train`` and ``simulate`` take as their channels."""
-    wideband = getattr(options, "fft_size", None) is not None
+    wideband = band(options).axes
     if options.channels is None:
         options.channels = "tdl" if wideband else "multipath"
     if options.channels not in MODELS and (options.channels != "tdl" or os.path.isfile("tdl")):

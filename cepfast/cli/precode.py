@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cepfast.arguments.band import adjacent_bands
+from cepfast.arguments.band import Band
 from cepfast.arguments.constellations import modulation_of
 from cepfast.arguments.diagnosis import warn_if_blocked, warn_if_overloaded
 from cepfast.arguments.limits import check_memory, noise_option, positive_number, whole_number
@@ -20,10 +20,9 @@ from cepfast.files.arrays import formats
 from cepfast.files.arrays.channels import Data
 from cepfast.files.arrays.layout import Axes
 from cepfast.files.arrays.pool import Groups, Pool
-from cepfast.link.models import stream, symbols
-from cepfast.precoders.gain import choose_gain
+from cepfast.link.channels.models import stream, symbols
+from cepfast.precoders.base import Precoder
 from cepfast.precoders.in_pieces import precode_in_pieces
-from cepfast.precoders.ofdm import OFDM
 
 FORMAT_VERSION = 1
 
@@ -36,7 +35,7 @@ def run(options: Namespace) -> None:
     whole_number("--seed", options.seed, 0)
 
     data = choices.data(options, with_symbols=True, s_variable=options.s_var, s_axes=options.s_axes)
-    band: Axes = ("subcarriers",) if "subcarriers" in data.axes else ()
+    in_file: Axes = ("subcarriers",) if "subcarriers" in data.axes else ()
     H = data.H
     extras: dict[str, tuple[Tensor, Axes]] = {}
     if isinstance(H, Pool):
@@ -48,16 +47,18 @@ def run(options: Namespace) -> None:
     elif options.groups is not None:
         raise ValueError("--groups is for a pool of users; name its axis 'pool' in --axes")
     if extras or options.normalize:
-        extras["H"] = (H, (*band, "users", "antennas"))
+        extras["H"] = (H, (*in_file, "users", "antennas"))
     warn_if_overloaded(H.shape[-2], H.shape[-1], given=True)
     warn_if_blocked(H)
 
     modulation = _modulation(options, data.s)
-    count = H.shape[-3] if band else options.fft_size
-    precoder = choices.precoder(options, options.method, modulation, count)
-    s = _symbols(options, data, H, precoder)
-    if isinstance(precoder, OFDM) and not band:
-        H = H.unsqueeze(-3)
+    band = choices.band(options)
+    # The file's subcarriers are a batch axis unless the band takes them; it may also lack them.
+    apart = tuple(axis for axis in in_file if axis not in band.axes)
+    band = band.fitted(H.shape[-3] if in_file else None)
+    precoder = choices.precoder(options, options.method, modulation)._on(band, options.method)
+    s = _symbols(options, data, H, band)
+    H = H.unsqueeze(-3) if len(in_file) < len(band.axes) else H
     start = time.perf_counter()
     x, gain, mui = precode_in_pieces(
         precoder,
@@ -70,32 +71,19 @@ def run(options: Namespace) -> None:
     )
     seconds = time.perf_counter() - start
 
-    settings, figures = {"power": options.power, "method": repr(precoder)}, {}
-    layouts: list[Axes] = [(*band, "vectors", "antennas"), (*band, "vectors", "users")]
-    if isinstance(precoder, OFDM):
-        assert precoder.subcarriers is not None
-        settings.update(fft_size=precoder.fft_size, subcarriers=precoder.subcarriers.numpy())
-        layouts = [("vectors", "samples", "antennas"), ("vectors", "subcarriers", "users")]
-        figures, band = _emissions(precoder, x), ()
+    settings = {"power": options.power, "method": repr(precoder), **band.settings(as_given=True)}
     arrays = {
-        "x": (x, layouts[0]),
-        "s": (s, layouts[1]),
-        "gain": (gain, (*band, "users")),
-        "mui": (mui, (*band, "vectors")),
+        "x": (x, (*apart, "vectors", *band.time_axes, "antennas")),
+        "s": (s, (*apart, "vectors", *band.axes, "users")),
+        "gain": (gain, (*apart, "users")),
+        "mui": (mui, (*apart, "vectors")),
+    }
+    figures = {  # means over the symbols
+        name: float(values.nan_to_num().clamp(-300, 300).mean())
+        for name, values in precoder._emissions(x).items()
     }
     contents = precoded.write(options.output, data, settings, arrays | extras)
     _summarize(options, contents, mui.double().flatten().numpy(), H.shape[-2:], seconds, figures)
-
-
-def _emissions(ofdm: OFDM, x: Tensor) -> dict[str, float]:
-    """Means over the symbols."""
-    assert ofdm.subcarriers is not None
-    figures = {"papr_db": ofdm.papr_db(x)}
-    if adjacent_bands(ofdm.subcarriers, ofdm.fft_size) is not None:
-        figures["aclr_db"] = ofdm.aclr_db(x)
-    return {
-        name: float(values.nan_to_num().clamp(-300, 300).mean()) for name, values in figures.items()
-    }
 
 
 def _noise_power(options: Namespace) -> float | None:
@@ -122,12 +110,12 @@ def _modulation(options: Namespace, s: Tensor | None) -> str:
 
 
 def _gain_rule(
-    options: Namespace, noise: float | None, modulation: str, precoder: torch.nn.Module
+    options: Namespace, noise: float | None, modulation: str, precoder: Precoder
 ) -> Callable[[Tensor], Any]:
     if noise is None:
         return lambda H: options.gain
     return functools.partial(
-        precoder.choose_gain if isinstance(precoder, OFDM) else choose_gain,
+        precoder.choose_gain,
         noise_power=noise,
         power=options.power,
         per_user=options.gain == "per_user",
@@ -149,11 +137,9 @@ def _groups(pool: Pool, options: Namespace) -> Groups:
     return pool.at_random(count, stream(options.seed, 0))
 
 
-def _symbols(options: Namespace, data: Data, H: Tensor, precoder: torch.nn.Module) -> Tensor:
-    """``[*batch, vectors, Nu]``, or for OFDM ``[*batch, vectors, S, Nu]``."""
-    leading, wideband = H.shape[:-2], isinstance(precoder, OFDM)
-    if wideband and "subcarriers" not in data.axes:
-        leading = (*leading, len(precoder.subcarriers))  # type: ignore[arg-type, assignment]
+def _symbols(options: Namespace, data: Data, H: Tensor, band: Band) -> Tensor:
+    """``[*batch, vectors, *band.shape, Nu]``"""
+    leading = H.shape[:-2] if "subcarriers" in data.axes else (*H.shape[:-2], *band.shape)
     if (s := data.s) is None:
         count = 1 if options.vectors is None else whole_number("--vectors", options.vectors, 1)
         modulation = options.modulation or "16qam"
@@ -162,13 +148,12 @@ def _symbols(options: Namespace, data: Data, H: Tensor, precoder: torch.nn.Modul
         s = symbols(shape, H.shape[-2], modulation=modulation, seed=options.seed, dtype=H.dtype)
     elif (options.modulation and not _needs_modulation(options)) or options.vectors is not None:
         raise ValueError("the file has symbols; to draw others, add --s-var none")
-    elif wideband and "subcarriers" not in data.s_axes:
+    elif not set(band.axes) <= set(data.s_axes):
         raise ValueError(
             "--fft-size needs symbols for each subcarrier: name that axis in --axes and --s-axes, "
             "or draw them with --s-var none"
         )
-    s = s.expand(*leading, *s.shape[-2:])
-    return s.transpose(-3, -2) if wideband else s
+    return s.expand(*leading, *s.shape[-2:]).movedim(-2, -2 - len(band.axes))
 
 
 def _summarize(

@@ -7,9 +7,9 @@ from typing import Any
 from cepfast.cli import choices, report
 from cepfast.files import documents
 from cepfast.link import plots
+from cepfast.link.channels.models import tdl
 from cepfast.link.metrics import decibels
-from cepfast.link.models import tdl
-from cepfast.link.simulate import simulate
+from cepfast.link.monte_carlo.experiment import simulate
 from cepfast.link.simulation import Simulation, as_csv
 from cepfast.precoders.registry import BASELINES
 
@@ -31,7 +31,7 @@ _PASSED_ON = (
 
 
 def run(options: Namespace) -> None:
-    wideband = options.fft_size is not None
+    wideband = bool(choices.band(options).axes)
     methods = options.methods or ["ofdm" if wideband else "admm", "rzf"]
     choices.check_methods(options, methods)
     channels = _with_taps(options, choices.channels(options))

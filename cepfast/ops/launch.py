@@ -21,6 +21,7 @@ from cepfast.arguments.diagnosis import (
     warn_if_diverged,
     warn_if_out_of_reach,
 )
+from cepfast.arguments.limits import check_memory
 from cepfast.arguments.modulations import BITS, is_psk
 from cepfast.ops.extension import load
 
@@ -30,16 +31,17 @@ class Settings(TypedDict, total=False):
 
     solver: str  # a name in csrc/solvers/solvers.h
     iterations: int
-    polish: int  # ADMM's iterations of RMO-CG, or Margin's sweeps
+    polish: int  # ADMM's iterations of RMO-CG
+    phase_sweeps: int  # Margin's, over the antennas
     phase_bits: int  # of the grid that sweeps keep to
     normalize: bool  # CEPNet's steps follow the size of A
     spectral: bool  # and that size is the spectral one
     armijo: bool  # RMO-CG halves its steps, and does not take exact ones
-    relaxed: bool  # ADMM projects on the disc
+    relaxed: bool  # ADMM projects on the disc, for the lower bound
     quiet: bool  # targets that are out of reach are not counted
     scale: float  # A = scale * H / gain
     amplitude: float  # |x_n|
-    per_user: bool  # the gain's; the next four are fields of its rule's Link
+    per_user: bool  # the gain's; the next four are its rule's Conditions
     psk: bool
     margin: float
     distortion: float
@@ -48,6 +50,7 @@ class Settings(TypedDict, total=False):
     power: float
     symbol_bits: int  # of the modulation, which `psk` and `margin` describe too
     fft_size: int  # makes the call one of OFDM
+    peak_limit: bool  # in place of a constant envelope
     leakage_weight: float
     chunk_size: int  # problems whose gradients are summed in turn
 
@@ -78,12 +81,40 @@ def resolved(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     }
 
 
+def empty_result(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array:
+    """x, or the gains. For OFDM, ``shape`` has the subcarriers where x has the samples."""
+    H = inputs["H"]
+    if "s" not in inputs:
+        if type(H) is ndarray:
+            return np.empty(shape, "d" if H.itemsize == 16 else "f")
+        return H.new_empty(size=shape, dtype=H.dtype.to_real())
+    if "bins" in inputs:
+        shape = (*shape[:-2], settings["fft_size"], shape[-1])
+    return np.empty(shape, H.dtype) if type(H) is ndarray else inputs["s"].new_empty(*shape)
+
+
+def _check_ofdm_room(inputs: dict[str, Tensor], fft_size: int, shape: tuple[int, ...]) -> None:
+    """The workspace is about one whitened channel, and as much again for the symbols under way."""
+    (*batch, subcarriers, antennas), H = shape, inputs["H"]
+    varies = any(
+        a is not None and a.dim() >= back and a.shape[-back] > 1 and a.stride(-back)
+        for a, back in ((H, 3), (inputs.get("gain"), 2))
+    )
+    users = H.shape[-2]
+    channel = (subcarriers if varies else 1) * users * (antennas + users + 32)
+    entries = (math.prod(batch) + 3) * fft_size * antennas + 2 * channel
+    remedy = "check that s and H broadcast as meant, or go in batches"
+    check_memory("this OFDM call", entries * H.itemsize * H.is_cpu, remedy)
+
+
 def forward(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array:
-    s = inputs["s"]
-    x = np.empty(shape, s.dtype) if type(s) is ndarray else s.new_empty(*shape)
+    if "bins" in inputs:
+        _check_ofdm_room(inputs, settings["fft_size"], shape)
+    x = empty_result(inputs, settings, shape)
     if 0 in shape:
         return x
-    invalid, out_of_reach, diverged = run(settings, {**inputs, "x": x})
+    name = "x" if "s" in inputs else "chosen_gain"
+    invalid, out_of_reach, diverged = run(settings, {**inputs, name: x})
     if invalid:
         raise_fault(inputs, shape, settings)
     # Of the two, reach comes first: no weights can mend it.

@@ -1,29 +1,29 @@
 """The ops ``cepfast::solve`` and ``cepfast::solve_backward``, and their place in autograd."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from cepfast.arguments.arrays import Array
 from cepfast.arguments.limits import MAX_TAPE
 from cepfast.arguments.problem import Problem
-from cepfast.ops import gradients, launch
+from cepfast.ops import gradients, launch, transforms
 from cepfast.ops.launch import Settings
 
 # An op takes its tensors in this order, and the settings by keyword.
-INPUTS = ("s", "H", "gain", "x0", "w_alpha", "w_beta")
-_TENSORS = ", ".join(f"Tensor? {name}" for name in INPUTS)
+INPUTS = ("s", "H", "gain", "x0", "w_alpha", "w_beta", "noise_power", "networks", "bins")
+_TABLES = ("w_alpha", "w_beta", "networks", "bins")  # which have no batch axes
+_TENSORS = ", ".join(f"Tensor? {name}=None" for name in INPUTS)
 _SETTINGS = ", ".join(
     f"{kind.__name__} {name}={kind()!r}" for name, kind in Settings.__annotations__.items()
 )
-_USE_REFERENCE = 'pass backend="reference", which is plain PyTorch'
+USE_REFERENCE = 'pass backend="reference", which is plain PyTorch'
 
 
 def _named(tensors: Sequence[Tensor | None]) -> dict[str, Tensor]:
-    return {name: t for name, t in zip(INPUTS, tensors, strict=True) if t is not None}
+    """The dispatcher leaves out the last ones if they are ``None``."""
+    return {name: t for name, t in zip(INPUTS, tensors, strict=False) if t is not None}
 
 
 def _solve(shape: list[int], *tensors: Tensor | None, **settings: Any) -> Tensor:
@@ -33,18 +33,64 @@ def _solve(shape: list[int], *tensors: Tensor | None, **settings: Any) -> Tensor
 def _solve_backward(
     v_x: Tensor, wanted: list[bool], *tensors: Tensor | None, **settings: Any
 ) -> list[Tensor]:
-    names = [name for name, want in zip(INPUTS, wanted, strict=True) if want]
+    names = [name for name, want in zip(INPUTS, wanted, strict=False) if want]
     found = gradients.backward(v_x, _named(tensors), cast(Settings, settings), names)
     return [found[name] for name in names]
 
 
 # torch.library.register_fake would do the same, after importing torch._dynamo for a second.
-def _solve_meta(shape: list[int], s: Tensor, *_: Tensor | None, **__: Any) -> Tensor:
-    return s.new_empty(shape)
+def _solve_meta(shape: list[int], *tensors: Tensor | None, **settings: Any) -> Tensor:
+    return launch.empty_result(_named(tensors), cast(Settings, settings), tuple(shape))
 
 
 def _solve_backward_meta(v_x: Tensor, wanted: list[bool], *tensors: Any, **_: Any) -> list[Tensor]:
-    return [t.new_empty(t.shape) for t, want in zip(tensors, wanted, strict=True) if want]
+    return [t.new_empty(t.shape) for t, want in zip(tensors, wanted, strict=False) if want]
+
+
+def _solve_mapped(
+    info: Any, axes: tuple[Any, ...], shape: list[int], *tensors: Any, **settings: Any
+) -> tuple[Tensor, int]:
+    """Under ``vmap``, the mapped axis is one more batch axis. Mapped weights go in turn."""
+    given = _named(tensors)
+    mapped = {
+        name: given[name].movedim(axis, 0)
+        for name, axis in zip(INPUTS, axes[1:], strict=False)
+        if axis is not None
+    }
+
+    def call(shape: list[int], changed: dict[str, Tensor]) -> Tensor:
+        return torch.ops.cepfast.solve(shape, *map((given | changed).get, INPUTS), **settings)
+
+    if any(name in _TABLES for name in mapped):
+        turns = zip(*mapped.values(), strict=True)
+        return torch.stack([call(shape, dict(zip(mapped, t, strict=True))) for t in turns]), 0
+    lined_up = {name: _with_rank(t, 1 + len(shape) + (name == "H")) for name, t in mapped.items()}
+    return call([info.batch_size, *shape], lined_up), 0
+
+
+def map_as_batch(name: str, *cores: int) -> Callable[..., tuple[Tensor, int]]:
+    """The ``vmap`` rule of an op whose first tensors broadcast, but for their last ``cores``."""
+
+    def rule(_: Any, axes: tuple[Any, ...], *arguments: Any) -> tuple[Tensor, int]:
+        given = zip(arguments, axes, cores, strict=False)
+        moved = [(t[None] if axis is None else t.movedim(axis, 0), n) for t, axis, n in given]
+        rank = max(t.dim() - core for t, core in moved)
+        lined_up = (_with_rank(t, rank + core) for t, core in moved)
+        return getattr(torch.ops.cepfast, name)(*lined_up, *arguments[len(cores) :]), 0
+
+    return rule
+
+
+def _with_rank(mapped: Tensor, rank: int) -> Tensor:
+    """New axes follow the first one, so that it broadcasts against no other."""
+    return mapped[(slice(None), *[None] * (rank - mapped.dim()))]
+
+
+def _solve_tracked(shape: list[int], *tensors: Any, **settings: Any) -> Tensor:
+    if transforms.differentiating(_named(tensors).values()):
+        return _Solve.apply(settings, shape, *tensors)
+    with torch._C._AutoDispatchBelowAutograd():
+        return torch.ops.cepfast.solve(shape, *tensors, **settings)
 
 
 class _Solve(torch.autograd.Function):
@@ -65,7 +111,7 @@ class _Solve(torch.autograd.Function):
                 f"a backward pass through {iterations:,} iterations and {v_x.shape[-1]} antennas "
                 f"is past the limit of {MAX_TAPE:,} for their product; use fewer iterations"
             )
-        wanted = list(ctx.needs_input_grad[-len(INPUTS) :])
+        wanted = list(ctx.needs_input_grad[2:])
         found = iter(
             torch.ops.cepfast.solve_backward(v_x, wanted, *ctx.saved_tensors, **ctx.settings)
         )
@@ -73,15 +119,15 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        raise RuntimeError(f"the native kernels have no forward-mode derivative; {_USE_REFERENCE}")
+        raise RuntimeError(f"the native kernels have no forward-mode derivative; {USE_REFERENCE}")
 
 
 def _is_batched(v_x: Tensor) -> bool:
-    return is_transformed() or torch._C._functorch.is_legacy_batchedtensor(v_x)
+    return transforms.is_transformed() or torch._C._functorch.is_legacy_batchedtensor(v_x)
 
 
 def _through_twin(ctx: Any, v_x: Tensor) -> list[Tensor | None]:
-    wanted, nested = ctx.needs_input_grad[-len(INPUTS) :], torch.is_grad_enabled()
+    wanted, nested = ctx.needs_input_grad[2:], torch.is_grad_enabled()
     with torch.enable_grad():
         # Views, because one input may have been computed from another.
         tensors = [None if t is None else t.view_as(t) for t in ctx.saved_tensors]
@@ -93,7 +139,6 @@ def _through_twin(ctx: Any, v_x: Tensor) -> list[Tensor | None]:
 
 def offer_twin(x: Tensor, problem: Problem, reference: Callable[[Problem], Tensor]) -> None:
     """Let the backward pass of ``x`` go through ``reference``, if it is itself differentiated."""
-
     if hasattr(x.grad_fn, "settings"):
         bare = problem.with_arrays({})  # the graph decides how long they live
         x.grad_fn.twin = lambda tensors: reference(bare.with_arrays(tensors))  # type: ignore[union-attr]
@@ -107,7 +152,7 @@ class _SolveBackward(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> Any:
-        raise RuntimeError(f"the native kernels have no second derivative; {_USE_REFERENCE}")
+        raise RuntimeError(f"the native kernels have no second derivative; {USE_REFERENCE}")
 
     jvp = backward
 
@@ -115,63 +160,41 @@ class _SolveBackward(torch.autograd.Function):
 _library = torch.library.Library("cepfast", "DEF")
 
 
-def define(name: str, arguments: str, result: str, kernel: Any, meta: Any, autograd: Any) -> None:
-    """Register an op that takes ``arguments``, and then the settings."""
-    _library.define(f"{name}({arguments}, *, {_SETTINGS}) -> {result}")
+def define(schema: str, kernel: Any, meta: Any, autograd: Any = None, mapped: Any = None) -> None:
+    """Register an op, which has no gradient without ``autograd``. ``mapped`` serves ``vmap``."""
+    autograd = autograd or torch.library.fallthrough_kernel
+    name = _library.define(schema)
+
+    def run(*arguments: Any, **settings: Any) -> Any:
+        # A dispatch mode, as in the first run of a compiled graph, turns lazy conjugates off.
+        keys, guard = torch._C.DispatchKey, torch._C._SetExcludeDispatchKeyGuard
+        with guard(keys.Conjugate, False), guard(keys.Negative, False):
+            return kernel(*arguments, **settings)
+
     # The dispatcher would resolve a lazy conjugate by copying out its expanded axes.
     as_it_is = dict.fromkeys(("Conjugate", "Negative"), torch.library.fallthrough_kernel)
-    functions = {"CPU": kernel, "CUDA": kernel, "Meta": meta, "Autograd": autograd, **as_it_is}
+    functions = {
+        "CompositeExplicitAutograd": run,
+        "Meta": meta,
+        "Autograd": autograd,
+        **as_it_is,
+    }
     for key, function in functions.items():
         _library.impl(name, function, key)
+    if mapped:
+        torch.library.register_vmap(f"cepfast::{name}", mapped, lib=_library)
 
 
 define(
-    "solve",
-    f"SymInt[] shape, {_TENSORS}",
-    "Tensor",
+    f"solve(SymInt[] shape, {_TENSORS}, *, {_SETTINGS}) -> Tensor",
     _solve,
     _solve_meta,
-    lambda *arguments, **settings: _Solve.apply(settings, *arguments),
+    _solve_tracked,
+    _solve_mapped,
 )
 define(
-    "solve_backward",
-    f"Tensor v_x, bool[] wanted, {_TENSORS}",
-    "Tensor[]",
+    f"solve_backward(Tensor v_x, bool[] wanted, {_TENSORS}, *, {_SETTINGS}) -> Tensor[]",
     _solve_backward,
     _solve_backward_meta,
     lambda *arguments, **settings: list(_SolveBackward.apply(settings, *arguments)),
 )
-
-
-def differentiating(tensors: Collection[Tensor]) -> bool:
-    """Whether autograd follows a call on these tensors, in either mode."""
-    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-        return True
-    return forward_ad._current_level >= 0 and any(
-        forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors
-    )
-
-
-def solve(problem: Problem, settings: Settings) -> Array:
-    """Run a native solver: through the dispatcher only if something needs to see the call.
-
-    ``settings`` gets the problem's own added to it.
-    """
-    settings["scale"], settings["amplitude"] = problem.scale, problem.amplitude
-    if problem.direct:
-        return launch.forward(problem.arrays, settings, problem.shape)
-    if is_transformed():
-        raise RuntimeError(f"the native kernels do not work under torch.func; {_USE_REFERENCE}")
-    return torch.ops.cepfast.solve(
-        problem.shape, *[problem.arrays.get(n) for n in INPUTS], **settings
-    )
-
-
-def is_transformed() -> bool:
-    """Whether this runs under ``torch.func``."""
-    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
-
-
-def is_exotic() -> bool:
-    """Whether derivatives are taken in a way that the kernels cannot follow."""
-    return is_transformed() or forward_ad._current_level >= 0

@@ -1,6 +1,7 @@
-"""Decides between the native kernels and the PyTorch reference."""
+"""The one place that decides whether a call goes to a kernel, to the op or to the reference."""
 
 import functools
+from typing import ClassVar
 
 import torch
 from numpy import ndarray
@@ -9,7 +10,67 @@ from torch import Tensor
 from cepfast.arguments.arrays import Array
 from cepfast.arguments.diagnosis import warn
 from cepfast.arguments.limits import one_of
-from cepfast.ops import extension
+from cepfast.arguments.problem import Problem
+from cepfast.ops import extension, launch, library, transforms
+
+
+class Solver:
+    """Names its kernel in ``_settings``, and does the same in PyTorch in ``_by_reference``."""
+
+    _has_kernel: ClassVar[bool] = True
+    _native_backward: ClassVar[bool] = False  # there is a kernel "<name>_backward" too
+    _falls_back: ClassVar[bool] = False  # to its reference, for derivatives that kernel lacks
+
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def _settings(self, problem: Problem) -> launch.Settings:
+        raise NotImplementedError
+
+    def _by_reference(self, problem: Problem) -> Tensor:
+        raise NotImplementedError
+
+
+def solve(solver: Solver, problem: Problem) -> Array:
+    """A kernel is called directly, unless autograd or a trace must see the call as an op."""
+    if not (has_kernels(problem.backend, problem.arrays["H"]) and _suits_kernel(solver, problem)):
+        return solver._by_reference(problem)
+    settings = solver._settings(problem)
+    settings["scale"], settings["amplitude"] = problem.scale, problem.amplitude
+    if problem.quiet:
+        settings["quiet"] = True
+    if problem.direct:
+        return launch.forward(problem.arrays, settings, problem.shape)
+    transforms.refuse_foreign_graphs()
+    inputs = [problem.arrays.get(name) for name in library.INPUTS]
+    x = torch.ops.cepfast.solve(problem.shape, *inputs, **settings)
+    if solver._falls_back and problem.backend == "auto" and not torch.compiler.is_compiling():
+        library.offer_twin(x, problem, solver._by_reference)
+    return x
+
+
+def _suits_kernel(solver: Solver, problem: Problem) -> bool:
+    """Raises where the reference may not take the kernel's place."""
+    required = problem.backend == "native"
+    if not solver._has_kernel:
+        if required:
+            raise RuntimeError(f'{solver._name()} has no native kernel; leave backend="auto"')
+        return False
+    if problem.direct or not transforms.differentiating(problem.arrays.values()):
+        return True
+    if not solver._native_backward:
+        if required:
+            raise RuntimeError(
+                f'{solver._name()} has no native backward pass; leave backend="auto" to '
+                "differentiate through its reference, or call it under torch.no_grad()"
+            )
+        return False
+    if transforms.is_exotic() and (required or not solver._falls_back):
+        raise RuntimeError(
+            f"the native kernels have no derivatives in forward mode or under torch.func; "
+            f"{library.USE_REFERENCE}"
+        )
+    return not transforms.is_exotic()
 
 
 def has_kernels(backend: str, array: Array) -> bool:
@@ -39,29 +100,3 @@ def _serves(device_type: str, index: int, required: bool) -> bool:
 # What torch.compiler.assume_constant_result does, without its import of torch._dynamo.
 _serves._dynamo_marked_constant = True  # type: ignore[attr-defined]
 _warn_once = functools.cache(warn)
-
-
-def no_native_backward(what: str) -> RuntimeError:
-    return RuntimeError(
-        f'{what} has no native backward pass; leave backend="auto" to differentiate through its '
-        "reference, or call it under torch.no_grad()"
-    )
-
-
-class _Undifferentiable(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: object, result: Tensor, what: str, *inputs: Tensor | None) -> Tensor:
-        ctx.what = what  # type: ignore[attr-defined]
-        return result.clone()
-
-    @staticmethod
-    def backward(ctx: object, *_: Tensor) -> None:
-        raise RuntimeError(
-            f"{ctx.what} has no useful gradient; train without it, "  # type: ignore[attr-defined]
-            "or detach its result"
-        )
-
-
-def refusing_gradients(result: Tensor, what: str, *inputs: Tensor | None) -> Tensor:
-    """``result``, tied to ``inputs`` so that a backward pass raises and does not skip it."""
-    return _Undifferentiable.apply(result, what, *inputs)

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.diagnosis import expecting_divergence
+from cepfast.link.channels.models import multipath, symbols
 from cepfast.link.metrics import Estimate, decibels
-from cepfast.link.models import multipath, symbols
-from cepfast.link.simulate import simulate
+from cepfast.link.monte_carlo.experiment import simulate
 from cepfast.link.simulation import Curve
 from cepfast.precoders.cepnet import CEPNet
 from cepfast.precoders.mui import mui_lower_bound

@@ -1,24 +1,29 @@
-"""The call that all precoders share."""
+"""What all precoders share."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import Array
+from cepfast.arguments.arrays import Array, Arrays, shaped
+from cepfast.arguments.band import FLAT, Band
 from cepfast.arguments.limits import MAX_PHASE_BITS, whole_number
 from cepfast.arguments.problem import Problem
 from cepfast.files import pickles
-from cepfast.ops import launch, library, routing
-from cepfast.ops.launch import Settings
+from cepfast.ops import launch, routing
+from cepfast.ops.no_gradient import without_gradient
+from cepfast.precoders.gain.flat import choose_gain
+from cepfast.precoders.mui import mui, residual
 from cepfast.reference import scaling
 from cepfast.reference.sequential import sequential
 
-GRID_SWEEPS = 4
+ROUNDING_SWEEPS = 4  # after the phases are rounded; by then few antennas still move
 
 
-class Picklable(torch.nn.Module):
-    """A public module whose pickle carries a format version."""
+class Precoder(routing.Solver, torch.nn.Module):
+    """A subclass names its kernel in ``_settings``, and gives its twin in ``_reference``."""
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("cepfast."):
@@ -32,13 +37,6 @@ class Picklable(torch.nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(pickles.opened(state, "precoder"))
-
-
-class Precoder(Picklable):
-    """A subclass names its kernel in ``_settings``, and gives its twin in ``_reference``."""
-
-    _native_backward: ClassVar[bool] = False  # there is a kernel "<name>_backward" too
-    _falls_back: ClassVar[bool] = False  # to its reference, for derivatives that kernel lacks
 
     @classmethod
     def _by_name(cls) -> "Precoder":
@@ -56,64 +54,87 @@ class Precoder(Picklable):
         phase_bits: int | None = None,
         backend: str = "auto",
     ) -> Any:
-        """Find the transmit vectors. The arguments are those of :func:`cepfast.precode`."""
+        """Find what the antennas send. The arguments are those of :func:`cepfast.precode`."""
         arrays = {"s": s, "H": H, **self._weights()}
         if x0 is not None:
             arrays["x0"] = x0
         bits = (
             0 if phase_bits is None else whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
         )
-        problem = Problem(
-            arrays, gain, power, None if backend == "reference" else launch.gate, bits
-        )
-        native = routing.has_kernels(backend, problem.arrays["H"])
-        differentiate = not problem.direct and library.differentiating(problem.arrays.values())
-        if not bits:
-            return problem.returned(self._solve(problem, backend, native, differentiate))
+        return self._answer(self._problem(arrays, gain, power, backend, bits))
 
-        with torch.no_grad():
-            x = self._solve_on_grid(problem, backend, native, False)
-        if differentiate:
-            x = routing.refusing_gradients(x, "phase_bits", *problem.arrays.values())
-        return problem.returned(x)
+    def choose_gain(self, H: Any, noise_power: Any, **options: Any) -> Any:
+        """:func:`cepfast.choose_gain`, by default for the precoder's modulation if it has one."""
+        options.setdefault("modulation", getattr(self, "modulation", "16qam"))
+        return choose_gain(H, noise_power, **options)
 
-    def _solve_on_grid(self, problem: Problem, backend: str, native: bool, _: bool, /) -> Array:
-        """Round the free answer, and improve it on the grid."""
-        problem = problem.starting_at(self._solve(problem, backend, native, False))
-        if native:
-            sweeps: Settings = {
-                "solver": "sequential",
-                "iterations": GRID_SWEEPS,
-                "phase_bits": problem.phase_bits,
-                "quiet": True,  # the solver has warned
-            }
-            return library.solve(problem, sweeps)
-        task = scaling.scaled(problem, warn=False)
-        x = sequential(task.A, task.s, task.start(), GRID_SWEEPS, problem.phase_bits)
-        return scaling.finished(problem, task, x)
+    def receive(self, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
+        """What the users get before noise, ``H x / gain``: ``[..., Nu]``."""
+        H = shaped("H", H)
+        nothing = np.zeros(tuple(H.shape[-2:-1]), bool)
+        problem = Problem({"s": nothing, "H": H, "x": shaped("x", x)}, gain)
+        return problem.returned(residual(problem))
 
-    def _solve(self, problem: Problem, backend: str, native: bool, differentiate: bool) -> Array:
-        if native and not differentiate:
-            return library.solve(problem, self._settings(problem))
-        falls_back = self._falls_back and backend == "auto"
-        if native and self._native_backward and not (falls_back and library.is_exotic()):
-            x = library.solve(problem, self._settings(problem))
-            if falls_back and not torch.compiler.is_compiling():
-                library.offer_twin(x, problem, self._by_reference)
-            return x
-        if backend == "native":
-            raise routing.no_native_backward(type(self).__name__)
-        return self._by_reference(problem)
+    def _problem(self, arrays: Arrays, gain: Any, power: Any, backend: str, bits: int) -> Problem:
+        return Problem(arrays, gain, power, backend, launch.gate, bits)
+
+    def _answer(self, problem: Problem) -> Any:
+        if problem.phase_bits:
+            return problem.returned(without_gradient(self._solve_on_grid, problem, "phase_bits"))
+        return problem.returned(self._solve(problem))
+
+    def _solve(self, problem: Problem) -> Array:
+        return routing.solve(self, problem)
+
+    def _solve_on_grid(self, problem: Problem) -> Array:
+        return routing.solve(_ROUNDING, problem.starting_at(self._solve(problem)))
 
     def _by_reference(self, problem: Problem) -> Tensor:
         task = scaling.scaled(problem)
         return scaling.finished(problem, task, self._reference(task, problem))
 
+    def _reference(self, task: scaling.Scaled, problem: Problem) -> Tensor:
+        raise NotImplementedError
+
     def _weights(self) -> dict[str, Tensor]:
         return {}
 
-    def _settings(self, problem: Problem) -> Settings:
-        raise NotImplementedError
+    # What simulations and the command need in order to serve any precoder alike.
 
-    def _reference(self, task: scaling.Scaled, problem: Problem) -> Tensor:
-        raise NotImplementedError
+    def _band(self) -> Band:
+        return FLAT
+
+    def _on(self, band: Band, name: str) -> "Precoder":
+        """This precoder, called ``name``, for a link with that band."""
+        if band is not FLAT:
+            raise ValueError(
+                f"{name} is for flat channels, and its envelope would not be constant in time; "
+                'take "ofdm" or a cepfast.OFDM, or simulate the subcarriers with no fft_size'
+            )
+        return self
+
+    def _gain_rule(self) -> Callable[..., Any]:
+        """Rules that are the same compare equal, so that their gains are chosen once."""
+        return choose_gain if type(self).choose_gain is Precoder.choose_gain else self.choose_gain
+
+    def _mui(self, s: Tensor, H: Tensor, x: Tensor, gain: Any) -> Tensor:
+        return mui(s, H, x, gain=gain)
+
+    def _emissions(self, x: Tensor) -> dict[str, Tensor]:
+        return {}
+
+
+class _Rounding(routing.Solver):
+    """Rounds the start to the grid of phases, and improves it there."""
+
+    def _settings(self, problem: Problem) -> launch.Settings:
+        bits = problem.phase_bits
+        return {"solver": "sequential", "iterations": ROUNDING_SWEEPS, "phase_bits": bits}
+
+    def _by_reference(self, problem: Problem) -> Tensor:
+        task = scaling.scaled(problem)
+        x = sequential(task.A, task.s, task.start(), ROUNDING_SWEEPS, problem.phase_bits)
+        return scaling.finished(problem, task, x)
+
+
+_ROUNDING = _Rounding()

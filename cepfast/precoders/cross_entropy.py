@@ -1,14 +1,16 @@
 """Cross-entropy search, which has no kernel."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import pieces
+from cepfast.arguments.arrays import broadcast, pieces
 from cepfast.arguments.limits import iteration_count, real_number, whole_number
 from cepfast.arguments.problem import Problem
-from cepfast.ops import routing
+from cepfast.ops import library, transforms
+from cepfast.ops.no_gradient import without_gradient
 from cepfast.precoders.base import Precoder
 from cepfast.reference.cross_entropy import cross_entropy
 from cepfast.reference.scaling import Scaled
@@ -26,6 +28,8 @@ class CrossEntropy(Precoder):
         smoothing: the weight of the new fit against the old one.
         seed: every call with one seed draws the same numbers.
     """
+
+    _has_kernel = False
 
     def __init__(
         self,
@@ -51,24 +55,41 @@ class CrossEntropy(Precoder):
         names = ("iterations", "samples", "elite", "smoothing", "seed")
         return ", ".join(f"{name}={getattr(self, name)}" for name in names)
 
-    def _solve(self, problem: Problem, backend: str, native: bool, differentiate: bool) -> Tensor:
-        if backend == "native":
-            raise RuntimeError('CrossEntropy has no native kernel; leave backend="auto"')
-        with torch.no_grad():
-            x = super()._solve(problem, backend, False, False)
-        inputs = problem.arrays.values()
-        return routing.refusing_gradients(x, "CrossEntropy", *inputs) if differentiate else x
+    def _solve(self, problem: Problem) -> Tensor:
+        return without_gradient(super()._solve, problem, "CrossEntropy")
 
     def _reference(self, task: Scaled, problem: Problem) -> Tensor:
-        start = task.start()
-        *batch, antennas = start.shape
-        A = task.A.flatten(0, -3) if task.A.dim() > 2 else task.A.unsqueeze(0)
-        channel = torch.arange(len(A), device=A.device).view(task.A.shape[:-2])
-        channel = channel.expand(batch).flatten()
-        s, x = task.s.reshape(-1, A.shape[-2]), start.reshape(-1, antennas).clone()
+        transforms.refuse_foreign_graphs()
         elites = math.ceil(self.elite * self.samples)
         options = (self.iterations, self.samples, elites, self.smoothing, self.seed)
-        # Each problem holds all its draws at once, so only a few are solved together.
-        for part in pieces(len(x), max(1, 2**19 // ((self.samples + A.shape[-2]) * antennas))):
-            x[part] = cross_entropy(A[channel[part]], s[part], x[part], *options)
-        return x.view(start.shape)
+        return torch.ops.cepfast.cross_entropy(task.A, task.s, task.start(), *options)
+
+
+def _search(
+    A: Tensor, s: Tensor, start: Tensor, iterations: int, samples: int, *rest: Any
+) -> Tensor:
+    """An op, as neither torch.compile nor vmap can follow a generator of its own."""
+    (users, antennas), x = A.shape[-2:], _empty(A, s, start).copy_(start)
+    channel = torch.arange(math.prod(A.shape[:-2]), device=A.device).view(A.shape[:-2])
+    channel, A = channel.expand(x.shape[:-1]).flatten(), A.reshape(-1, users, antennas)
+    s, rows = s.expand(*x.shape[:-1], -1).reshape(-1, users), x.view(-1, antennas)
+    # Each problem holds all its draws at once, so only a few are solved together.
+    for part in pieces(len(rows), max(1, 2**19 // ((samples + users) * antennas))):
+        rows[part] = cross_entropy(
+            A[channel[part]], s[part], rows[part], iterations, samples, *rest
+        )
+    return x
+
+
+def _empty(A: Tensor, s: Tensor, start: Tensor, *_: Any) -> Tensor:
+    batch = broadcast(broadcast(A.shape[:-2], s.shape[:-1]) or (), start.shape[:-1]) or ()
+    return start.new_empty((*batch, start.shape[-1]))
+
+
+library.define(
+    "cross_entropy(Tensor A, Tensor s, Tensor start, int iterations, int samples, int elites, "
+    "float smoothing, int seed) -> Tensor",
+    _search,
+    _empty,
+    mapped=library.map_as_batch("cross_entropy", 2, 1, 1),
+)

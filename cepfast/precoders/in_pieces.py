@@ -9,9 +9,10 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import pieces
 from cepfast.arguments.limits import check_memory
-from cepfast.precoders.mui import mui
-from cepfast.precoders.ofdm import OFDM
+from cepfast.precoders.base import Precoder
 from cepfast.runs.progress import progress_bar
+
+_SLOT = 14  # OFDM symbols, which should share the work of preparing their channel
 
 
 class Precoded(NamedTuple):
@@ -21,7 +22,7 @@ class Precoded(NamedTuple):
 
 
 def precode_in_pieces(
-    precoder: torch.nn.Module,
+    precoder: Precoder,
     s: Tensor,
     H: Tensor,
     gain_for: Callable[[Tensor], Any],
@@ -29,10 +30,10 @@ def precode_in_pieces(
     **options: Any,
 ) -> Precoded:
     """``s`` is ``[*batch, vectors, Nu]``; for OFDM it and ``H`` have the band before the users."""
-    ofdm = precoder if isinstance(precoder, OFDM) else None
-    core, (users, antennas) = 3 if ofdm else 2, H.shape[-2:]
+    band, (users, antennas) = precoder._band(), H.shape[-2:]
+    core = 2 + len(band.axes)
     batch, vectors = s.shape[:-core], s.shape[-core]
-    signal = (ofdm.fft_size, antennas) if ofdm else (antennas,)
+    signal = (*[band.fft_size] * len(band.time_axes), antennas)
     dtype = torch.promote_types(s.dtype, H.dtype)
     size = 2 * math.prod((*batch, vectors, *signal)) * dtype.itemsize
     check_memory("the result", size, "precode fewer vectors at a time")
@@ -41,8 +42,8 @@ def precode_in_pieces(
     gains, interference = x.real.new_empty(len(H), users), x.real.new_empty(len(H), vectors)
 
     iterations = max(getattr(precoder, "iterations", None) or 0, 20)
-    most = 2**27 // ((users + 4) * (antennas + 16) * iterations * math.prod(signal[:-1]))
-    most = max(most, 14 if ofdm else 1)
+    most = 2**27 // ((users + 4) * (antennas + 16) * iterations * band.fft_size)
+    most = max(most, _SLOT ** len(band.axes))
     with progress_bar("Precoding", len(H) * vectors, None) as advance:
         for blocks in pieces(len(H), max(1, most // vectors)):
             channel = H[blocks].to(device)
@@ -51,11 +52,7 @@ def precode_in_pieces(
             for part in pieces(vectors, most):
                 own = s[blocks, part].to(device)
                 x[blocks, part] = found = precoder(own, channel, gain=gain, **options)
-                if ofdm:
-                    left = 10 ** (ofdm.evm_db(own, channel, found, gain=gain) / 10)
-                else:
-                    left = mui(own, channel, found, gain=gain)
-                interference[blocks, part] = left
+                interference[blocks, part] = precoder._mui(own, channel, found, gain)
                 advance(own.shape[0] * own.shape[1])
     return Precoded(
         x.view(*batch, vectors, *signal),

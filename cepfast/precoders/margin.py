@@ -41,11 +41,11 @@ class Margin(Precoder):
     def extra_repr(self) -> str:
         return f"{self.modulation!r}, iterations={self.iterations}, sweeps={self.sweeps}"
 
-    def _solve(self, problem: Problem, backend: str, native: bool, differentiate: bool) -> Array:
+    def _solve(self, problem: Problem) -> Array:
         if not _is_coarse(problem):
             solver = _START._solve_on_grid if problem.phase_bits else _START._solve
-            problem = problem.starting_at(solver(problem, backend, native, differentiate))
-        return super()._solve(problem, backend, native, differentiate)
+            problem = problem.starting_at(solver(problem))
+        return super()._solve(problem)
 
     _solve_on_grid = _solve
 
@@ -56,16 +56,15 @@ class Margin(Precoder):
         return {
             "solver": "margin",
             "iterations": self._own_iterations(problem),
-            "polish": self.sweeps,
+            "phase_sweeps": self.sweeps,
             "phase_bits": problem.phase_bits,
             "psk": is_psk(self.modulation),
             "margin": squared_margin(self.modulation),
             "symbol_bits": BITS[self.modulation],
-            "quiet": not _is_coarse(problem),  # ADMM has warned
         }
 
     def _by_reference(self, problem: Problem) -> Tensor:
-        task, s = scaling.scaled(problem, warn=_is_coarse(problem)), problem.tensors()["s"]
+        task, s = scaling.scaled(problem), problem.tensors()["s"]
         if can_inspect(s):
             check_symbols(s, self.modulation)
         regions, iterations = Regions(s.detach(), self.modulation), self._own_iterations(problem)

@@ -5,16 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import as_tensor, distinct
+from cepfast.arguments.arrays import distinct
 from cepfast.arguments.diagnosis import can_inspect, check_values
 from cepfast.arguments.problem import Problem
-from cepfast.ops import launch, library, routing
-from cepfast.ops.launch import Settings
+from cepfast.ops import launch, routing
 from cepfast.reference import scaling
 from cepfast.reference.admm import relaxation, whitening
 from cepfast.reference.geometry import adjoint, inner, multiply, ratio
 
-_RELAXATION = Settings(solver="admm", iterations=300, relaxed=True, quiet=True)
+_RELAXATION_ITERATIONS = 300  # which leave the bound within 0.02 dB of the relaxation's optimum
 
 
 def mui(s: Any, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
@@ -64,19 +63,21 @@ def mui_lower_bound(s: Any, H: Any, *, gain: Any = 1.0, power: float = 1.0) -> A
     Returns:
         Linear values, ``[...]``, comparable with those of ``mui``.
     """
-    problem = Problem({"s": s, "H": H}, gain, power, launch.gate)
+    problem = Problem({"s": s, "H": H}, gain, power, gate=launch.gate)
     problem.amplitude = problem.shape[-1] ** -0.5  # the power is in its scale
-    given = problem.tensors()
-    with torch.no_grad():
-        if routing.has_kernels("auto", given["s"]) and not library.is_transformed():
-            x = library.solve(problem, _RELAXATION.copy())
-        else:
-            task = scaling.scaled(problem, warn=False)
-            x = relaxation(
-                task.A, whitening(task.A, task.sigma).G, task.s, _RELAXATION["iterations"]
-            )
-    bound = _dual_value(given, problem.scale, as_tensor("x", x))
+    problem.quiet, given = True, problem.tensors()
+    x = routing.solve(_Relaxation(), problem.detached())
+    bound = _dual_value(given, problem.scale, x)
     return problem.returned(bound.to(given["s"].real.dtype))
+
+
+class _Relaxation(routing.Solver):
+    def _settings(self, problem: Problem) -> launch.Settings:
+        return {"solver": "admm", "iterations": _RELAXATION_ITERATIONS, "relaxed": True}
+
+    def _by_reference(self, problem: Problem) -> Tensor:
+        task = scaling.scaled(problem)
+        return relaxation(task.A, whitening(task.A, task.sigma).G, task.s, _RELAXATION_ITERATIONS)
 
 
 def _dual_value(given: dict[str, Tensor], scale: float, x: Tensor) -> Tensor:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 
 import cepfast
+from cepfast.arguments.band import FLAT, Band
 from cepfast.arguments.limits import one_of
+from cepfast.ops import constants
 from cepfast.precoders.base import Precoder
-from cepfast.precoders.cepnet import CEPNet
-from cepfast.precoders.ofdm import OFDM
 from cepfast.precoders.registry import REGISTRY
 
 # Built at import, because torch.compile cannot trace the reading of a file. That may happen in
@@ -23,9 +23,8 @@ with torch.inference_mode(False), torch.device("cpu"):
 
 _NOT_BY_NAME = {
     "margin": 'the modulation; pass a precoder, as in precode(s, H, cepfast.Margin("8psk"))',
-    "ofdm": "the grid; pass a precoder, as in precode(s, H, cepfast.OFDM(fft_size))",
+    "ofdm": "the band; pass a precoder, as in precode(s, H, cepfast.OFDM(fft_size))",
 }
-_cepnet_on: dict[torch.device, Precoder] = {}
 
 
 def precoder_for(method: Any) -> Callable[..., Any]:
@@ -36,8 +35,10 @@ def precoder_for(method: Any) -> Callable[..., Any]:
     return method if callable(method) else METHODS[one_of("method", method, METHODS)]
 
 
-def for_modulation(method: str, modulation: str, **options: Any) -> Precoder:
-    """The precoder of that name, for a caller who knows the modulation."""
+def for_link(method: str, modulation: str, band: Band, **options: Any) -> Precoder:
+    """The precoder of that name, for a caller who knows the link. Over a band, ADMM is OFDM."""
+    if band is not FLAT and method in ("admm", "ofdm"):
+        return cepfast.OFDM(band.fft_size, band.given_bins, **options)
     kind = getattr(cepfast, REGISTRY[method].class_name)
     if REGISTRY[method].needs_modulation:
         return kind(modulation, **options)
@@ -84,19 +85,8 @@ def precode(
     # Our own precoders have no hooks, and a module's call would spend 2 µs to find that out.
     named = METHODS.get(method) if type(method) is str else None
     precoder = precoder_for(method) if named is None else named.forward
-    if (
-        named is not None
-        and method == "cepnet"
-        and getattr(H, "is_cuda", False)
-        and not torch.compiler.is_compiling()
-    ):
-        # Copying the weights to the GPU in every call would wait for it, and spoil a CUDA graph.
-        if H.device not in _cepnet_on:
-            with torch.inference_mode(False):
-                _cepnet_on[H.device] = CEPNet.pretrained().to(H.device)
-        precoder = _cepnet_on[H.device]
-    if named is None and isinstance(precoder, OFDM):
-        if x0 is not None:
-            raise ValueError("OFDM takes no x0; leave it out")
+    if named is None and x0 is None and isinstance(precoder, Precoder):  # a subclass may take none
         return precoder(s, H, gain=gain, power=power, phase_bits=phase_bits, backend=backend)
+    if named is not None and method == "cepnet" and getattr(H, "is_cuda", False):
+        precoder = constants.on(H.device, named).forward
     return precoder(s, H, gain=gain, power=power, x0=x0, phase_bits=phase_bits, backend=backend)

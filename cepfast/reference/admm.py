@@ -18,6 +18,12 @@ from cepfast.reference.geometry import (
     unit,
 )
 
+EASY_RHO = 1.6  # the step where s is well within reach; it falls to 1 as s strains the reach
+INWARD = 2 / 3  # how much the multiplier keeps of a pull toward the inside of the circle
+STRAIN_WEIGHT, RESTING_ETA = 10, 0.4  # eta is linear in the mean of |t| - 1
+ROWS_PER_LAMBDA = 24  # lambda is the mean energy of a row over this,
+LAMBDA_CAP = 2  # and at most this many times that of a symbol, so weak directions are still served
+
 
 def into_disc(z: Tensor) -> Tensor:
     """The nearest point with ``|z_n| <= 1 / sqrt(Nt)``, the convex hull of the circle."""
@@ -45,7 +51,7 @@ def _floor(A: Tensor) -> float:
 
 def capped_regularizer(A: Tensor, size: Tensor, cap: Tensor) -> Tensor:
     """``lambda`` for an energy of ``size``."""
-    relative = size / (24 * A.shape[-2])
+    relative = size / (ROWS_PER_LAMBDA * A.shape[-2])
     # Symbols of unit energy would be lost in the rounding of so large an A, so they are not that.
     capped = torch.where(size < 10 / _floor(A) ** 2 * cap, torch.minimum(relative, cap), relative)
     return torch.where(capped > 0, capped, 1)
@@ -58,9 +64,9 @@ def whitening_with(A: Tensor, regularizer: Tensor) -> Whitening:
     return Whitening(inverse(gram + regularizer.diag_embed()), regularizer)
 
 
-def whitening(A: Tensor, sigma: Tensor) -> Whitening:
+def whitening(A: Tensor, sigma: Tensor, damping: int = 1) -> Whitening:
     """``sigma`` is the size of a unit symbol beside this ``A``."""
-    return whitening_with(A, capped_regularizer(A, energy(A), 2 * sigma * sigma))
+    return whitening_with(A, damping * capped_regularizer(A, energy(A), LAMBDA_CAP * sigma * sigma))
 
 
 class Iterate(NamedTuple):
@@ -78,11 +84,11 @@ class Iterate(NamedTuple):
 
     def after(self, v: Tensor, correction: Tensor, axes: tuple[int, ...] = (-1,)) -> "Iterate":
         """The next one. ``axes`` are those of one problem's ``x``."""
-        t = v - (1.6 - 0.6 * self.eta) * correction + self.eta * self.m * self.z
+        t = v - (EASY_RHO - (EASY_RHO - 1) * self.eta) * correction + self.eta * self.m * self.z
         z = unit(t)
         excess = z.shape[-1] * (t * z.conj()).real - 1
-        eta = (0.4 + 10 * excess.mean(axes, keepdim=True)).clamp(0, 1)
-        return Iterate(z, torch.where(excess > 0, excess, 2 / 3 * excess), eta)
+        eta = (RESTING_ETA + STRAIN_WEIGHT * excess.mean(axes, keepdim=True)).clamp(0, 1)
+        return Iterate(z, torch.where(excess > 0, excess, INWARD * excess), eta)
 
 
 def admm(
@@ -105,7 +111,7 @@ def relaxation(A: Tensor, G: Tensor, s: Tensor, iterations: int) -> Tensor:
     z = unit(adjoint(A, multiply(G, s)))
     u = torch.zeros_like(z)
     for k in range(iterations):
-        t = z - (1 if k else 1.6) * adjoint(A, multiply(G, multiply(A, z - u) - s))
+        t = z - (1 if k else EASY_RHO) * adjoint(A, multiply(G, multiply(A, z - u) - s))
         z = into_disc(t)
         u = t - z
     return z

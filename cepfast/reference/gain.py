@@ -12,8 +12,21 @@ FEATURES, HIDDEN = 15, 16
 # Two networks. A row is a hidden unit: its weights, its bias, and its share of two outputs.
 NETWORKS = (2, HIDDEN, FEATURES + 3)
 
+# The networks correct the guesses that these make, so a change to one needs `bench.fit_gain`.
+MOST_NOISE = 100  # over the array gain, 1 / load: a user with more is lost whatever the gain
+USUAL_SHARE = 0.5  # of zero forcing's squared gain: a constant envelope costs up to about 3 dB
+FIRST_GUESS = 0.3  # the squared gain times the load, before the spectrum is known
+QAM_REACH, PSK_REACH = 0.6, 0.76  # the same at most: phases give pi / 4, and QAM needs headroom
+LONE_REACH = 0.99  # one PSK user can have nearly all that its channel gives
+IN_BAND = 0.6  # the share of the rounding's distortion that sweeps cannot steer past the users
+FULL_LOAD_FLOOR = 0.1  # the interference that is left near a load of 1; it falls as load^8
+LEAST_FLOOR = 1e-7  # complex64 resolves no less
+MARGINAL_SNR = 0.045  # a user counts most where its SNR at a boundary is 1 / (3 * this), or 9 dB
+# Bounds on the logarithms of the networks' three factors, for links unlike those of the fit.
+FLOOR_SLOPE, FLOOR_BOUNDS, NOISE_BOUNDS, SHARE_BOUNDS = 3, (-5, 12), (-4, 4), (-6, 6)
 
-class Link(NamedTuple):
+
+class Conditions(NamedTuple):
     """What the rule knows beside the spectrum. Each is a number, or a tensor ``[..., 1]``."""
 
     users: int
@@ -36,52 +49,53 @@ class Moments(NamedTuple):
 
 
 def squared_gain(
-    link: Link, moments: Callable[[Tensor], Moments], noises: Tensor, networks: Tensor
+    known: Conditions, moments: Callable[[Tensor], Moments], noises: Tensor, networks: Tensor
 ) -> Tensor:
     """For a channel of unit mean power. ``noises`` has one for each user, or one for all."""
-    load = link.users / link.antennas
-    floor = interference_floor(link.estimation_error, link.distortion, load)
-    noises = noises.clamp(max=100 / load)
+    load = known.users / known.antennas
+    floor = interference_floor(known.estimation_error, known.distortion, load)
+    noises = noises.clamp(max=MOST_NOISE / load)
 
     # A first look at the spectrum tells how much interference is left at any gain.
-    noise = marginal_noise(link.margin, noises, floor, 0.3 / load)
-    linear, features = _look(link, moments(link.users * (noise + floor)), noise, floor)
+    noise = marginal_noise(known.margin, noises, floor, FIRST_GUESS / load)
+    linear, features = _look(known, moments(known.users * (noise + floor)), noise, floor)
     more_floor, more_noise = _network(networks[0], features)
-    noise = marginal_noise(link.margin, noises, floor, 0.5 * linear)
-    floor = floor * (3 * more_floor).clamp(-5, 12).exp()
+    noise = marginal_noise(known.margin, noises, floor, USUAL_SHARE * linear)
+    floor = floor * (FLOOR_SLOPE * more_floor).clamp(*FLOOR_BOUNDS).exp()
 
     # The second tells what zero forcing could afford against both, and our share of that.
-    mu = link.users * (noise * more_noise.clamp(-4, 4).exp() + floor)
-    linear, features = _look(link, moments(mu), noise, floor)
+    mu = known.users * (noise * more_noise.clamp(*NOISE_BOUNDS).exp() + floor)
+    linear, features = _look(known, moments(mu), noise, floor)
     share, _ = _network(networks[1], features)
-    wanted = 0.5 * linear * share.clamp(-6, 6).exp()
-    # No phases reach much further than this, and decisions by amplitude need room for peaks.
-    by_phase = 0.99 * link.even_columns if link.users == 1 else 0.76
-    reach = (0.6 + link.psk * (by_phase - 0.6)) / load
+    wanted = USUAL_SHARE * linear * share.clamp(*SHARE_BOUNDS).exp()
+    by_phase = LONE_REACH * known.even_columns if known.users == 1 else PSK_REACH
+    reach = (QAM_REACH + known.psk * (by_phase - QAM_REACH)) / load
     return wanted / (1 + (wanted / reach) ** 4) ** 0.25
 
 
 def interference_floor(estimation_error: Any, distortion: Any, load: Any) -> Any:
     """A first guess at the interference that no gain removes."""
-    return estimation_error + 0.6 * distortion * load + 0.1 / (1 + 0.1 / load**8) + 1e-7
+    crowding = FULL_LOAD_FLOOR / (1 + FULL_LOAD_FLOOR / load**8)
+    return estimation_error + IN_BAND * distortion * load + crowding + LEAST_FLOOR
 
 
 def marginal_noise(margin: Any, noises: Tensor, floor: Any, squared: Any) -> Tensor:
     """The noise of the users whose errors the gain can change: not those far ahead or lost."""
-    snr = 0.045 * margin * squared / (noises + floor)
+    snr = MARGINAL_SNR * margin * squared / (noises + floor)
     weights = snr / (1 + snr) ** 4
     return (weights * noises).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
 
 
-def _look(link: Link, sums: Moments, noise: Tensor, floor: Any) -> tuple[Tensor, Tensor]:
+def _look(known: Conditions, sums: Moments, noise: Tensor, floor: Any) -> tuple[Tensor, Tensor]:
     """Zero forcing's squared gain, and the networks' inputs. The bounds are against rounding."""
-    users, antennas = link.users, link.antennas
+    users, antennas = known.users, known.antennas
     served = sums.f.clamp(min=1e-9)
     cost = torch.maximum(sums.w, served**2 / (users * antennas))
     linear = (1 / cost).clamp(max=2 * antennas / users)
-    snr = link.margin * linear / (noise + floor)
+    snr = known.margin * linear / (noise + floor)
     concentration = (sums.w_squared / cost**2).clamp(1 / users, 1)
     one = torch.ones_like(snr)
+    # The numbers below only bound each input and bring it to about -1 to 1.
     features = [
         (snr / (1 + snr / 100) + 0.01).log() / 2,
         (linear * users / antennas + 1e-7).log() / 4,
@@ -91,13 +105,13 @@ def _look(link: Link, sums: Moments, noise: Tensor, floor: Any) -> tuple[Tensor,
         sums.f_squared / served,
         2 * concentration.sqrt() - 1,
         noise / (noise + floor),
-        5 * (link.even_columns - 0.9),
-        2 * (link.even_rows - 0.9),
+        5 * (known.even_columns - 0.9),
+        2 * (known.even_rows - 0.9),
         6 * antennas**-0.5 - 1,
-        4 * link.margin**0.25 - 2.25,
-        link.psk,
-        2 * link.distortion**0.5,
-        2 * link.estimation_error**0.5,
+        4 * known.margin**0.25 - 2.25,
+        known.psk,
+        2 * known.distortion**0.5,
+        2 * known.estimation_error**0.5,
     ]
     return linear, torch.cat([one * feature for feature in features], -1)
 
@@ -148,13 +162,15 @@ def moments_of(gram: Tensor, mu: Tensor) -> Moments:
 def gain(
     H: Tensor, noise: Tensor | float, per_user: bool, networks: Tensor, **conditions: Any
 ) -> Tensor:
-    """``conditions`` are the fields of ``Link`` that ``H`` does not give."""
+    """``conditions`` are the fields of ``Conditions`` that ``H`` does not give."""
     # A power of two keeps the squares of any finite H in range.
     peak = torch.view_as_real(H.detach().resolve_conj()).abs().amax((-3, -2, -1)).unsqueeze(-1)
     size = torch.where(peak > 0, peak, 1).double().log2().round().clamp(-1000, 1000).exp2()
     gram, powers, even_rows, even_columns = normalized(H * (1 / size).unsqueeze(-1), per_user)
     users, antennas = H.shape[-2], H.shape[-1]
-    link = Link(users, antennas, even_rows=even_rows, even_columns=even_columns, **conditions)
+    known = Conditions(
+        users, antennas, even_rows=even_rows, even_columns=even_columns, **conditions
+    )
     noises = noise / size / size / powers
-    squared = squared_gain(link, lambda mu: moments_of(gram, mu), noises, networks)
+    squared = squared_gain(known, lambda mu: moments_of(gram, mu), noises, networks)
     return (squared * powers).sqrt() * size

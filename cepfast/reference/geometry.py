@@ -10,7 +10,7 @@ def multiply(A: Tensor, x: Tensor) -> Tensor:
     """``A x``. Where matmul would copy a broadcast ``A`` for each vector, einsum does not."""
     if A.dim() == 2:
         return x @ A.mT
-    if A.shape[:-2] == x.shape[:-1]:
+    if A.dim() == x.dim() + 1 and A.shape[:-2] == x.shape[:-1]:  # a trace compares like axes only
         return (x.unsqueeze(-2) @ A.mT).squeeze(-2)
     return torch.einsum("...un,...n->...u", A, x)
 

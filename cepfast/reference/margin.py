@@ -6,12 +6,15 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.modulations import BITS, is_psk, squared_margin
-from cepfast.reference.admm import capped_regularizer, into_disc, stagger, whitening_with
-from cepfast.reference.geometry import adjoint, energy, inner, multiply, unit
-from cepfast.reference.grid import into_hull, nearest_on_grid
+from cepfast.reference.admm import into_disc, stagger, whitening
+from cepfast.reference.geometry import adjoint, inner, multiply, unit
+from cepfast.reference.phase_grid import into_hull, nearest_on_grid
 from cepfast.reference.scaling import Scaled
 
-MOST_COARSE_BITS = 4
+MOST_COARSE_BITS = 4  # with more, the grid is so near the circle that ADMM gives the better start
+COARSE_DAMPING, FINE_DAMPING = 24, 48  # on ADMM's lambda: weak directions are not worth their power
+STEP, MOMENTUM = 1.2, 0.95  # with this momentum, a step over 1.34 would be unstable
+PUSH = 0.2  # by how much the last iteration stretches z toward the corners of the hull
 
 
 class Regions:
@@ -51,10 +54,8 @@ class Regions:
 
 def margin(task: Scaled, regions: Regions, iterations: int, sweeps: int, phase_bits: int) -> Tensor:
     A, s, start = task.A, task.s, task.x0
-    damping = 24 if 0 < phase_bits <= MOST_COARSE_BITS else 48
-    G, regularizer = whitening_with(
-        A, damping * capped_regularizer(A, energy(A), 2 * task.sigma**2)
-    )
+    damping = COARSE_DAMPING if 0 < phase_bits <= MOST_COARSE_BITS else FINE_DAMPING
+    G, regularizer = whitening(A, task.sigma, damping)
 
     def near(z: Tensor) -> Tensor:
         if phase_bits > MOST_COARSE_BITS:
@@ -64,11 +65,11 @@ def margin(task: Scaled, regions: Regions, iterations: int, sweeps: int, phase_b
     z = v = near(stagger(adjoint(A, multiply(G, s)))) if start is None else start
     w = w_ahead = torch.zeros_like(s)
     for k in range(1, iterations + 1):
-        push = 1 + 0.2 * (k / iterations) ** 2 if phase_bits else 1
+        push = 1 + PUSH * (k / iterations) ** 2 if phase_bits else 1
         p = multiply(G, multiply(A, v) - s - w_ahead)
-        z, z_old = near(push * (v - 1.2 * adjoint(A, p))), z
-        w, w_old = regions.harmless(w_ahead + 1.2 * regularizer * p), w
-        v, w_ahead = z + 0.95 * (z - z_old), w + 0.95 * (w - w_old)
+        z, z_old = near(push * (v - STEP * adjoint(A, p))), z
+        w, w_old = regions.harmless(w_ahead + STEP * regularizer * p), w
+        v, w_ahead = z + MOMENTUM * (z - z_old), w + MOMENTUM * (w - w_old)
 
     if phase_bits:
         z = sweep(A, s, regions, z, sweeps, phase_bits)

@@ -47,8 +47,9 @@ def _times(factor: Tensor, z: Tensor) -> Tensor:
     return factor.clamp(max=torch.finfo(real).max).to(real) * z
 
 
-def scaled(problem: Problem, warn: bool = True, wideband: bool = False) -> Scaled:
+def scaled(problem: Problem) -> Scaled:
     given = problem.tensors()
+    wideband = "bins" in given  # which counts what is out of reach in its own way
     s, H, gain, x0 = given["s"], distinct(given["H"], 2), given.get("gain"), given.get("x0")
     inspect = can_inspect(s)
     if inspect:
@@ -76,7 +77,7 @@ def scaled(problem: Problem, warn: bool = True, wideband: bool = False) -> Scale
         x0 = unit(x0).expand(problem.shape)
     warned = (
         inspect
-        and warn
+        and not (problem.quiet or wideband)
         and warn_if_out_of_reach(_count_out_of_reach(A.detach(), s.detach()), s[..., 0].numel())
     )
     real = s.real.dtype

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from cepfast.reference.geometry import multiply, phase
-from cepfast.reference.grid import nearest_on_grid
+from cepfast.reference.phase_grid import nearest_on_grid
 
 
 def sequential(A: Tensor, s: Tensor, x: Tensor, sweeps: int, phase_bits: int = 0) -> Tensor:

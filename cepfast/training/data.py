@@ -8,9 +8,9 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import pieces
 from cepfast.arguments.limits import check_memory
-from cepfast.link.gains import Gains
-from cepfast.link.models import stream, symbols
-from cepfast.link.sources import Source
+from cepfast.link.channels.models import stream, symbols
+from cepfast.link.channels.sources import Source
+from cepfast.link.receivers import Gains
 from cepfast.runs.processes import Processes
 
 
@@ -80,6 +80,7 @@ def datasets(
         channels = [source.stored[part] for part in numbers]
 
     def divided(H: Tensor, numbers: Tensor) -> Tensor:
+        H = source.band.for_caller(H, 2)
         gain = gains.choose(H, noise_power) if gains.chosen else gains.given(numbers)
         if isinstance(gain, Tensor):
             return H / gain.to(H.real.dtype).unsqueeze(-1)

@@ -19,10 +19,10 @@ from cepfast.arguments.limits import (
     whole_number,
 )
 from cepfast.files import atomic, pickles
-from cepfast.link.gains import Gains
+from cepfast.link.channels.models import stream
+from cepfast.link.channels.sources import Source
 from cepfast.link.metrics import decibels
-from cepfast.link.models import stream
-from cepfast.link.sources import Source
+from cepfast.link.receivers import Gains
 from cepfast.ops import routing
 from cepfast.precoders.cepnet import FIRST_STEPS, CEPNet
 from cepfast.precoders.mui import mui

@@ -31,6 +31,7 @@ struct Band : Workspace<Team> {
  private:
   static constexpr int kBlock = 4;  // rows that go through a product together
   static constexpr int kAhead = 2;  // subcarriers
+  static constexpr int kDiscDamping = 3, kGridDamping = 8;  // as in the reference
 
   // Rows first, first + 1, ... of a matrix. Past `count`, the last stands in.
   struct Block {
@@ -126,12 +127,15 @@ struct Band : Workspace<Team> {
       size += this->sizes(channel * plan.matrices + k)[0];
     }
     size = greater(1e-300, team.total(size) / plan.matrices);
-    const double cap = 2.0 * job.subcarriers / job.fft_size / job.antennas / size / size;
-    const double relative = 1.0 / (24 * job.users);
+    const double cap =
+        double{kLambdaCap} * job.subcarriers / job.fft_size / job.antennas / size / size;
+    const double relative = 1.0 / (kRowsPerLambda * job.users);
     const double lambda = 1 < 10 / kFloor<T> / kFloor<T> * cap ? lesser(relative, cap) : relative;
     if (!team.leads()) return;
     this->regularizer(channel)[0] = size;
-    this->regularizer(channel)[1] = lambda * (job.phase_bits ? 8 : job.relaxed ? 3 : 1);
+    this->regularizer(channel)[1] = lambda * (job.phase_bits   ? kGridDamping
+                                              : job.peak_limit ? kDiscDamping
+                                                               : 1);
   }
 
   // Gram-Schmidt on the rows of [A, diag(lambda)^(1/2)], which gives [B, the whitener].
@@ -214,6 +218,7 @@ struct Band : Workspace<Team> {
     team.sync();
     // |V| is at least |L^-1 s|, so most subcarriers cannot each have twice their share.
     if constexpr (Team::reports) {
+      if (job.quiet) return;
       team.status.out_of_reach += power * job.subcarriers > 2.0 * job.fft_size * job.antennas;
     }
   }

@@ -6,7 +6,7 @@
 
 #include "ofdm/transform.h"
 #include "solvers/admm_rules.h"
-#include "solvers/grid.h"
+#include "solvers/phase_grid.h"
 
 namespace cepfast::CEPFAST_TARGET {
 
@@ -71,7 +71,7 @@ struct Samples : Transform<Team> {
     const Real one = splat<Real>(1), mu = splat<Real>(job.leakage_weight);
     if (!stage.iteration) {
       const Real turn = team.by_antenna(column, [](int n) { return stagger_of(n); });
-      return {Real{}, Real{}, splat<Real>(job.iterations && !job.relaxed ? -0x1p-8 : 0) * turn};
+      return {Real{}, Real{}, splat<Real>(job.iterations && !job.peak_limit ? -0x1p-8 : 0) * turn};
     }
     if (job.phase_bits) {
       const Real progress = splat<Real>(stage.iteration) / splat<Real>(job.iterations);
@@ -79,14 +79,14 @@ struct Samples : Transform<Team> {
       const Real step = splat<Real>(kGridStep) * push;
       return {Real{}, push - step * mu, -step};
     }
-    Real eta = splat<Real>(job.relaxed ? 2 - kDiscRho : 0), rho = splat<Real>(kDiscRho);
-    if (!job.relaxed && stage.iteration > 1) {
+    Real eta = splat<Real>(job.peak_limit ? 2 - kDiscRho : 0), rho = splat<Real>(kDiscRho);
+    if (!job.peak_limit && stage.iteration > 1) {
       T strain = 0;
       const T* const parts = this->strain(symbol, stage.iteration - 1);
       for (int i = 0; i < plan.columns; ++i) strain += parts[i];
       eta = eta_for(splat<Real>(strain), splat<Real>(job.antennas * job.fft_size));
     }
-    if (!job.relaxed) rho = rho_for(eta);
+    if (!job.peak_limit) rho = rho_for(eta);
     return {eta, one - eta - rho * mu, -rho};
   }
 
@@ -112,9 +112,9 @@ struct Samples : Transform<Team> {
     if (!stage.iteration) {
       team.each(count, [&](int i) {
         const C t = tangent(rule.of_d, samples[i]) - samples[i];
-        const C z = call.phase_bits ? into_hull(call, t)
-                    : call.relaxed  ? into_disc(t)
-                                    : safe_unit(t);
+        const C z = call.phase_bits   ? into_hull(call, t)
+                    : call.peak_limit ? into_disc(t)
+                                      : safe_unit(t);
         samples[i] = state[i] = z;
         if (call.phase_bits) state[size + i] = z;
       });
@@ -124,7 +124,7 @@ struct Samples : Transform<Team> {
         state[i] = z;
         samples[i] = state[size + i] = mul_add(splat<Real>(kMomentum), z - old, z);
       });
-    } else if (call.relaxed) {
+    } else if (call.peak_limit) {
       admm([](C t) {
         const C z = into_disc(t);
         return Point{z, z - (t - z), Real{}};
@@ -146,9 +146,9 @@ struct Samples : Transform<Team> {
     T* const x = locate<T>(job, kSignal, stage.first + symbol);
     team.each(job.fft_size, [&](int i) {
       const C z = state[i];
-      const C sent = job.phase_bits ? unit(nearest_on_grid(job, z))
-                     : job.relaxed  ? into_disc(z)
-                                    : unit(z);
+      const C sent = job.phase_bits   ? unit(nearest_on_grid(job, z))
+                     : job.peak_limit ? into_disc(z)
+                                      : unit(z);
       team.write(x + 2 * this->times()[i] * job.arrays[kSignal].band, column, job.antennas,
                  amplitude * sent);
     });

@@ -5,7 +5,9 @@
 
 namespace cepfast::CEPFAST_TARGET {
 
-constexpr double kEasyRho = 1.6, kInward = 2.0 / 3, kStrainWeight = 10;
+// cepfast/reference/admm.py says what these are for.
+constexpr double kEasyRho = 1.6, kInward = 2.0 / 3, kStrainWeight = 10, kRestingEta = 0.4;
+constexpr int kRowsPerLambda = 24, kLambdaCap = 2;
 
 // The least lambda of a row, over its energy and over Nu + 8.
 template <class R>
@@ -15,7 +17,7 @@ constexpr double kFloor = Range<R>::wide ? 1e-12 : 1e-6;
 // for the cap, so they cannot be of unit energy.
 template <class R>
 CEPFAST_INLINE R capped_regularizer(R energy, int users, R cap, double floor) {
-  const R relative = energy / splat<R>(24 * users);
+  const R relative = energy / splat<R>(kRowsPerLambda * users);
   const R lambda = energy < splat<R>(10 / floor / floor) * cap ? lesser(relative, cap) : relative;
   return lambda > R{} ? lambda : splat<R>(1);
 }
@@ -28,7 +30,7 @@ CEPFAST_INLINE R rho_for(R eta) {
 // From the sum of |t| - 1 over `count` entries.
 template <class R>
 CEPFAST_INLINE R eta_for(R strain, R count) {
-  return clamp(mul_add(splat<R>(kStrainWeight) / count, strain, splat<R>(0.4)), 0, 1);
+  return clamp(mul_add(splat<R>(kStrainWeight) / count, strain, splat<R>(kRestingEta)), 0, 1);
 }
 
 // The multiplier is u = m z. This is m, from |t| - 1.

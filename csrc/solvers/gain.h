@@ -11,6 +11,12 @@ template <class Team>
 struct Gain {
   using Real = typename Team::Real;
   static constexpr int kFeatures = 15, kHidden = 16, kUnit = kFeatures + 3;
+  // The reference says what each of these is for.
+  static constexpr double kMostNoise = 100, kUsualShare = 0.5, kFirstGuess = 0.3;
+  static constexpr double kQamReach = 0.6, kPskReach = 0.76, kLoneReach = 0.99, kInBand = 0.6;
+  static constexpr double kFullLoadFloor = 0.1, kLeastFloor = 1e-7, kMarginalSnr = 0.045;
+  static constexpr double kFloorSlope = 3, kLowestFloor = -5, kHighestFloor = 12;
+  static constexpr double kNoiseBound = 4, kShareBound = 6;
 
   Spectrum<Team> spectrum;
   Reals<Team, kUsers> powers, inverse_roots, noises;  // the powers are rows' energies in A
@@ -42,17 +48,20 @@ struct Gain {
     const double load = double(job.users) / job.antennas, fourth = load * load * load * load;
     const Real unit_noise = given / job.power * team.sigma * team.sigma;
     team.for_users([&](int u) {
-      noises[u] = lesser(unit_noise * inverse_roots[u] * inverse_roots[u], splat<Real>(100 / load));
+      noises[u] =
+          lesser(unit_noise * inverse_roots[u] * inverse_roots[u], splat<Real>(kMostNoise / load));
     });
-    Real floor = splat<Real>(job.estimation_error + 0.6 * job.distortion * load +
-                             0.1 / (1 + 0.1 / (fourth * fourth)) + 1e-7);
-    Real linear = splat<Real>(0.6 / load), on_noise = splat<Real>(1), outputs[2];
+    Real floor =
+        splat<Real>(job.estimation_error + kInBand * job.distortion * load +
+                    kFullLoadFloor / (1 + kFullLoadFloor / (fourth * fourth)) + kLeastFloor);
+    Real linear = splat<Real>(kFirstGuess / kUsualShare / load), on_noise = splat<Real>(1),
+         outputs[2];
     CEPFAST_NO_UNROLL
     for (int look = 0; look < 2; ++look) {
-      const Real noise = marginal_noise(team, floor, 0.5 * linear);
+      const Real noise = marginal_noise(team, floor, kUsualShare * linear);
       if (look) {
-        floor *= exponential(clamp(3.0 * outputs[0], -5, 12));
-        on_noise = exponential(clamp(outputs[1], -4, 4));
+        floor *= exponential(clamp(kFloorSlope * outputs[0], kLowestFloor, kHighestFloor));
+        on_noise = exponential(clamp(outputs[1], -kNoiseBound, kNoiseBound));
       }
       Real features[kFeatures];
       linear = look_at(team, double(job.users) * mul_add(noise, on_noise, floor), noise, floor,
@@ -60,9 +69,10 @@ struct Gain {
       network(job, look, features, outputs);
     }
 
-    const Real wanted = 0.5 * linear * exponential(clamp(outputs[0], -6, 6));
-    const Real by_phase = job.users == 1 ? 0.99 * even_columns : splat<Real>(0.76);
-    const Real ratio = wanted * load / (job.psk ? by_phase : splat<Real>(0.6));
+    const Real wanted =
+        kUsualShare * linear * exponential(clamp(outputs[0], -kShareBound, kShareBound));
+    const Real by_phase = job.users == 1 ? kLoneReach * even_columns : splat<Real>(kPskReach);
+    const Real ratio = wanted * load / (job.psk ? by_phase : splat<Real>(kQamReach));
     const Real squared = wanted * root(inverse_root(1.0 + ratio * ratio * ratio * ratio));
     const Real scale = root(squared) * sqrt(job.power) / team.sigma + validity;
     team.for_users([&](int u) { noises[u] = scale * powers[u] * inverse_roots[u]; });
@@ -125,7 +135,7 @@ struct Gain {
 
   CEPFAST_INLINE Real marginal_noise(Team& team, Real floor, Real squared) {
     if (!team.job.per_user) return team.get(noises, 0);
-    const Real signal = 0.045 * team.job.margin * squared;
+    const Real signal = kMarginalSnr * team.job.margin * squared;
     Real sums[2];
     team.sum_users(sums, [&](int u, Real* sum) {
       const Real snr = signal / (noises[u] + floor), square = (1.0 + snr) * (1.0 + snr);

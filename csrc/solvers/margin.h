@@ -1,7 +1,7 @@
 // Keeps each user inside its decision region: the twin of cepfast/reference/margin.py.
 #pragma once
 
-#include "solvers/grid.h"
+#include "solvers/phase_grid.h"
 #include "solvers/problem.h"
 #include "solvers/whitening.h"
 
@@ -30,7 +30,7 @@ struct Margin {
 
   CEPFAST_INLINE void prepare(Team& team) {
     const bool coarse = team.job.phase_bits && team.job.phase_bits <= kMostCoarseBits;
-    whiten(team, splat<Real>(coarse ? 24 : 48) * regularizer(team));
+    whiten(team, splat<Real>(coarse ? kCoarseDamping : kFineDamping) * regularizer(team));
   }
 
   CEPFAST_INLINE void solve(Team& team) {
@@ -55,7 +55,7 @@ struct Margin {
   }
 
  private:
-  static constexpr int kMostCoarseBits = 4;
+  static constexpr int kMostCoarseBits = 4, kCoarseDamping = 24, kFineDamping = 48;
   static constexpr double kStep = 1.2, kMomentum = 0.95, kPush = 0.2;
 
   static CEPFAST_INLINE C near(const Job& job, C z) {
@@ -189,7 +189,7 @@ struct Margin {
     };
 
     CEPFAST_NO_UNROLL
-    for (int round = 0; round < job.polish && team.proceeds(); ++round) {
+    for (int round = 0; round < job.phase_sweeps && team.proceeds(); ++round) {
       team.sync();
       CEPFAST_NO_UNROLL
       for (int n = 0; n < job.antennas; ++n) {

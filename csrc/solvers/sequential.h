@@ -2,7 +2,7 @@
 // cepfast/reference/sequential.py.
 #pragma once
 
-#include "solvers/grid.h"
+#include "solvers/phase_grid.h"
 #include "solvers/problem.h"
 
 namespace cepfast::CEPFAST_TARGET {

@@ -8,7 +8,7 @@ namespace cepfast::CEPFAST_TARGET {
 
 template <class Team, class Real = typename Team::Real>
 CEPFAST_INLINE Real relative_regularizer(const Team& team) {
-  return team.energy / splat<Real>(24 * team.job.users);
+  return team.energy / splat<Real>(kRowsPerLambda * team.job.users);
 }
 
 template <class Team, class Real = typename Team::Real>
@@ -18,7 +18,8 @@ CEPFAST_INLINE Real floor_per_energy(const Team& team) {
 
 template <class Team, class Real = typename Team::Real>
 CEPFAST_INLINE Real regularizer(const Team& team) {
-  const Real cap = splat<Real>(2) / splat<Real>(team.job.antennas) * team.sigma * team.sigma;
+  const Real cap =
+      splat<Real>(kLambdaCap) / splat<Real>(team.job.antennas) * team.sigma * team.sigma;
   return capped_regularizer(team.energy, team.job.users, cap, kFloor<Real>);
 }
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from cepfast.arguments import band
 from cepfast.arguments.constellations import constellation
 from cepfast.arguments.diagnosis import warn
 from cepfast.arguments.limits import (
@@ -16,14 +15,9 @@ from cepfast.arguments.limits import (
     share,
     whole_number,
 )
-from cepfast.link import lineup
-from cepfast.link.gains import Gains
-from cepfast.link.grid import wanted_grid
+from cepfast.link.channels.sources import Source
 from cepfast.link.metrics import Floats, Spread, error_rate, mean_estimate
-from cepfast.link.simulation import Curve, Simulation
-from cepfast.link.sources import Source
-from cepfast.link.transmitters import is_ours
-from cepfast.link.trials import (
+from cepfast.link.monte_carlo.trials import (
     BIT_ERRORS,
     MEAN_MAGNITUDE,
     MEAN_SQUARE,
@@ -34,7 +28,10 @@ from cepfast.link.trials import (
     SYMBOL_ERRORS,
     Trials,
 )
-from cepfast.precoders.waveform import leakage_ratio_db
+from cepfast.link.receivers import Gains
+from cepfast.link.simulation import Curve, Simulation
+from cepfast.link.transmitters import lineup
+from cepfast.precoders.base import Precoder
 from cepfast.runs.devices import local_device, with_cpu_default
 from cepfast.runs.processes import Processes
 from cepfast.runs.progress import progress_bar
@@ -109,18 +106,20 @@ def simulate(
         "estimation_error": share("estimation_error", estimation_error),
         "phase_bits": phase_bits_option(phase_bits),
     }
-    source = Source(channels, users, antennas, wanted_grid(named.values(), fft_size, subcarriers))
-    gains, grid = Gains(gain, source, **known), source.grid
+    source = Source(
+        channels, users, antennas, lineup.agreed_band(named.values(), fft_size, subcarriers)
+    )
+    gains, band = Gains(gain, source, **known), source.band
     trials = Trials(
         source=source,
-        transmitters=lineup.transmitters(named, grid, per_user=gains.name == "per_user", **known),
+        transmitters=lineup.transmitters(named, band, per_user=gains.name == "per_user", **known),
         noises=(power * 10 ** (-snrs / 10)).tolist(),
         alphabet=alphabet,
         gains=gains,
         estimation_error=known["estimation_error"],
         power=power,
         block_length=block_length,
-        blocks=-(-vectors // (block_length * (len(grid.bins) if grid else 1))),
+        blocks=-(-vectors // (block_length * len(band.bins))),
         seed=whole_number("seed", seed, 0),
         device=local_device(device),
     )
@@ -138,11 +137,10 @@ def simulate(
     }
     if power != 1:
         settings["power"] = power
-    if grid:
-        settings.update(fft_size=grid.fft_size, subcarriers=grid.bins.tolist())
+    settings.update(band.settings())
     curves = {name: _curve(trials, moments[:, t], emissions[t]) for t, name in enumerate(named)}
     for name, method in named.items():
-        if callable(method) and not is_ours(method):
+        if callable(method) and not isinstance(method, Precoder):
             _warn_if_too_loud(name, curves[name], trials)
     return Simulation(snrs, curves, settings)
 
@@ -181,23 +179,23 @@ def _curve(trials: Trials, moments: Floats, emissions: Floats) -> Curve:
     )
 
 
-def _radiated(trials: Trials, emissions: Floats, mui: Floats) -> dict[str, Floats]:
-    grid, square = trials.source.grid, emissions[:, MEAN_SQUARE]
-    entries = trials.source.antennas * (grid.fft_size / len(grid.bins) if grid else 1)
+def _radiated(trials: Trials, emissions: Floats, mui: Floats) -> dict[str, Any]:
+    band, square = trials.source.band, emissions[:, MEAN_SQUARE]
+    entries = trials.source.antennas * (band.fft_size / len(band.bins))
+    spectrum = trials.power * emissions[:, SPECTRUM:]
+    aclr_db = band.aclr_db(torch.from_numpy(spectrum))
     with np.errstate(divide="ignore", invalid="ignore"):  # a function may send nothing
-        found = {
+        figures = {
+            "evm_db": 10 * np.log10(mui),
+            "papr_db": 10 * np.log10(emissions[:, PEAK_SQUARE] / square),
+            "aclr_db": None if aclr_db is None else aclr_db.numpy(),
+            "spectrum": spectrum,
+        }
+        return {
             "power": trials.power * entries * square,
             "envelope_spread": np.maximum(square / emissions[:, MEAN_MAGNITUDE] ** 2 - 1, 0) ** 0.5,
+            **{name: figures[name] for name in band.figures},
         }
-        if not grid:
-            return found
-        found["evm_db"] = 10 * np.log10(mui)
-        found["papr_db"] = 10 * np.log10(emissions[:, PEAK_SQUARE] / square)
-    found["spectrum"] = trials.power * emissions[:, SPECTRUM:]
-    if (adjacent := band.adjacent_bands(grid.bins, grid.fft_size)) is not None:
-        spectrum = torch.from_numpy(found["spectrum"])
-        found["aclr_db"] = leakage_ratio_db(spectrum, grid.bins, adjacent).numpy()
-    return found
 
 
 def _warn_if_too_loud(name: str, curve: Curve, trials: Trials) -> None:

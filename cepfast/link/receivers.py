@@ -1,5 +1,6 @@
-"""The three things that ``train`` and ``simulate`` accept as a gain."""
+"""What the users divide by: the three things that ``train`` and ``simulate`` take as a gain."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,9 +9,8 @@ from torch import Tensor
 from cepfast.arguments.arrays import as_tensor, broadcast
 from cepfast.arguments.diagnosis import check_values
 from cepfast.arguments.limits import one_of, positive_number
-from cepfast.link.sources import Source
-from cepfast.precoders.gain import choose_gain
-from cepfast.precoders.ofdm import OFDM
+from cepfast.link.channels.sources import Source
+from cepfast.precoders.gain.flat import choose_gain
 
 
 class Gains:
@@ -39,15 +39,14 @@ class Gains:
             return self.table[channels % len(self.table)]
         return self.name if isinstance(self.name, float) else 1.0
 
-    def choose(self, H: Tensor, noise_power: Any, ofdm: OFDM | None = None) -> Tensor:
-        rule: Any = choose_gain if ofdm is None else ofdm.choose_gain
+    def choose(self, H: Tensor, noise_power: Any, rule: Callable[..., Any] = choose_gain) -> Tensor:
         return rule(H, noise_power, per_user=self.name == "per_user", **self._conditions)
 
 
 def _table(gain: Tensor, source: Source) -> Tensor:
     if gain.is_complex():
         raise TypeError("gain must be real")
-    band = (len(source.grid.bins),) if source.grid else ()
+    band = source.band.shape
     wanted = (*source.batch, *band, source.users)
     if broadcast(gain.shape, wanted) != wanted:
         remedy = (

@@ -15,16 +15,14 @@ from torch import Tensor
 from cepfast.arguments.arrays import mean_power, pieces
 from cepfast.arguments.constellations import Constellation
 from cepfast.arguments.diagnosis import warn
-from cepfast.link.gains import Gains
-from cepfast.link.models import complex_normal, stream
-from cepfast.link.sources import Source
-from cepfast.link.transmitters import Fading, Transmitter
-from cepfast.precoders.ofdm import OFDM
-from cepfast.precoders.waveform import power_by_bin
+from cepfast.link.channels.models import complex_normal, stream
+from cepfast.link.channels.sources import Source
+from cepfast.link.receivers import Gains
+from cepfast.link.transmitters.fading import Fading, GainRule, Transmitter
 from cepfast.reference.geometry import squares
 
 BIT_ERRORS, SYMBOL_ERRORS, RATE, MUI = range(4)
-# Sums over the vectors or OFDM symbols that are sent. With a grid, the spectrum follows them.
+# Sums over the vectors or OFDM symbols that are sent. The spectrum follows them.
 MEAN_SQUARE, MEAN_MAGNITUDE, PEAK_SQUARE, SPECTRUM = range(4)
 GPU_ROOM = 32  # how many times larger a chunk is there
 
@@ -52,20 +50,18 @@ class Trials:
             if len(self._order) > 1:  # over a single channel, it is the blocks that are independent
                 self.clusters = min(self.blocks, len(self._order))
                 self.visits = -(-self.blocks // self.clusters)
-        # About 8 MB of channels and 4 MB of x at a time: more would leave the caches, and
-        # make the allocator ask the system for fresh pages in every chunk.
-        # An OFDM symbol counts as one vector, and there is room for a slot of them.
-        widest, grid = max(source.antennas, source.users), source.grid
-        self._band = (len(grid.bins),) if grid else ()
+        # About 8 MB of channels at a time: more would leave the caches, and make the allocator
+        # ask the system for fresh pages in every chunk. An OFDM symbol counts as one vector.
+        widest, band = max(source.antennas, source.users), source.band
         room = GPU_ROOM if self.device.type == "cuda" else 1
-        self._most_vectors = max(1, room * (2**21 // grid.fft_size if grid else 2**19) // widest)
+        self._most_vectors = max(1, room * (band.samples_at_once // band.fft_size) // widest)
         most_channels = min(room * 2**20 // (math.prod(source.shape[:-1]) * widest), room * 2**14)
         self._most_blocks = max(1, min(most_channels, self._most_vectors // self.block_length))
         self._chunk = max(1, self._most_blocks // self.visits)
         self.chunks = -(-self.clusters // self._chunk)
         self.sendings = self.clusters * self.visits * self.block_length
-        self.vectors = self.sendings * math.prod(self._band)
-        self.emissions = self._zeros(SPECTRUM + (grid.fft_size if grid else 0))
+        self.vectors = self.sendings * len(band.bins)
+        self.emissions = self._zeros(SPECTRUM + band.fft_size)
 
     def run(self, chunk: int, advance: Callable[[int], None]) -> Tensor:
         """Per cluster, the errors and the mean rate and MUI: ``[transmitter, snr, 4, cluster]``."""
@@ -115,21 +111,23 @@ class Trials:
             error *= self.estimation_error**0.5
             estimate = error.add_(H, alpha=(1 - self.estimation_error) ** 0.5)
 
+        band = self.source.band
+
         @functools.cache
-        def gains(ofdm: OFDM | None) -> Sequence[Tensor | float]:
+        def gains(rule: GainRule) -> Sequence[Tensor | float]:
             if self.gains.chosen:
                 noises = torch.tensor(self.noises, dtype=torch.float64).view(-1, 1, 1)
-                return self.gains.choose(estimate, noises, ofdm).unbind()
+                return self.gains.choose(band.for_caller(estimate, 2), noises, rule).unbind()
             gain = self.gains.given(numbers)
             return [gain.unsqueeze(1).to(H.real) if isinstance(gain, Tensor) else gain]
 
-        return Fading(H, estimate, self.noises, self.source.grid, gains)
+        return Fading(H, estimate, self.noises, band, gains)
 
     def _emission(self, x: Tensor) -> Tensor:
         sizes = squares(x).flatten(2).flatten(0, 1).sqrt_()
         peaks, sizes, entries = sizes.amax(1).double(), sizes.double().flatten(), sizes.shape[1]
         found = torch.stack([sizes @ sizes / entries, sizes.sum() / entries, peaks @ peaks])
-        return torch.cat([found, power_by_bin(x).double().sum((0, 1))]) if self._band else found
+        return torch.cat([found, self.source.band.spectrum(x).double().sum((0, 1))])
 
     def _send(
         self, fading: Fading, generator: torch.Generator, advance: Callable[[int], None]
@@ -140,7 +138,7 @@ class Trials:
         found = self._zeros(4, blocks)
         interference: dict[tuple[int, int], Tensor] = {}
         for part in pieces(self.block_length, max(1, self._most_vectors // blocks)):
-            shape = (blocks, part.stop - part.start, *self._band, users)
+            shape = (blocks, part.stop - part.start, len(fading.band.bins), users)
             labels = self.alphabet.draw(shape, generator)
             noise = complex_normal(labels.shape, generator, points.dtype).to(self.device)
             labels = labels.to(self.device)

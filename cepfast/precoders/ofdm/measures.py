@@ -1,23 +1,29 @@
-"""An OFDM grid, and what can be measured on a signal over it."""
+"""The band of an OFDM precoder, and what can be measured on its symbols."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from cepfast.arguments import band
-from cepfast.arguments.arrays import as_tensor
+from cepfast.arguments.arrays import shaped
+from cepfast.arguments.band import (
+    Band,
+    centred,
+    check_count,
+    checked_bins,
+    fft_size_option,
+    no_room,
+)
 from cepfast.arguments.conversion import converted
 from cepfast.arguments.diagnosis import can_inspect, check_values
 from cepfast.arguments.limits import whole_number
 from cepfast.arguments.problem import Problem
-from cepfast.precoders.base import Picklable
+from cepfast.precoders.base import Precoder
 from cepfast.precoders.mui import residual
-from cepfast.reference.ofdm import to_band, to_time
 
 
-class Waveform(Picklable):
+class Wideband(Precoder):
     """The part of ``OFDM`` that does not depend on how ``x`` was found.
 
     ``x`` is ``[..., fft_size, Nt]``, and each figure is for one symbol: ``[...]``.
@@ -27,17 +33,25 @@ class Waveform(Picklable):
 
     def __init__(self, fft_size: int, subcarriers: Any = None) -> None:
         super().__init__()
-        self.fft_size = band.fft_size_option(fft_size)
-        bins = None if subcarriers is None else band.checked_bins(subcarriers, self.fft_size)
+        self.fft_size = fft_size_option(fft_size)
+        bins = None if subcarriers is None else checked_bins(subcarriers, self.fft_size)
         self.register_buffer("subcarriers", bins, persistent=False)
 
     def extra_repr(self) -> str:
         count = None if self.subcarriers is None else len(self.subcarriers)
         return f"fft_size={self.fft_size}, subcarriers={count}"
 
+    def _apply(self, fn: Callable[..., Any], recurse: bool = True) -> Any:
+        """The bins follow to a device, but keep their values, which no state dict restores."""
+        bins = self.subcarriers
+        super()._apply(fn, recurse)
+        if bins is not None and (moved := self.subcarriers) is not None:
+            self.subcarriers = bins if moved.is_meta else bins.to(moved.device)
+        return self
+
     def receive(self, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
         """What the users get before noise, ``H_k X_k / gain``: ``[..., S, Nu]``."""
-        H = _array("H", H)
+        H = shaped("H", H)
         count = self._count(H.shape[-3] if H.ndim > 2 and H.shape[-3] > 1 else None)
         nothing = np.zeros((count, *H.shape[-2:-1]), bool)
         return _like(*self._misses(nothing, H, x, gain))
@@ -50,7 +64,7 @@ class Waveform(Picklable):
     def spectrum(self, x: Any) -> Any:
         """The power in each bin, summed over the antennas: ``[..., fft_size]``, in DFT order."""
         signal, numpy = self._signal(x)
-        return _like(power_by_bin(signal), numpy)
+        return _like(self._band().spectrum(signal), numpy)
 
     def aclr_db(self, x: Any, subcarriers: int | None = None) -> Any:
         """The power in the band over that in the worse of the two bands moved by 1.11 ``S``.
@@ -61,11 +75,10 @@ class Waveform(Picklable):
         given = None if subcarriers is None else whole_number("subcarriers", subcarriers, 1)
         if given not in (None, count := self._count(given)):
             raise ValueError(f"this precoder has {count} subcarriers, not {given}; leave it out")
-        bins = self._bins(count, torch.device("cpu"))
-        adjacent = band.adjacent_bands(bins, self.fft_size)
-        if adjacent is None:
-            raise band.no_room(bins, self.fft_size)
-        return _like(leakage_ratio_db(power_by_bin(signal), bins, adjacent), numpy)
+        band = self._band(count)
+        if (ratio := band.aclr_db(band.spectrum(signal))) is None:
+            raise no_room(band)
+        return _like(ratio, numpy)
 
     def papr_db(self, x: Any, oversampling: int = 1) -> Any:
         """The peak power of any antenna over the mean of all, in dB.
@@ -75,16 +88,16 @@ class Waveform(Picklable):
         """
         signal, numpy = self._signal(x)
         if (factor := whole_number("oversampling", oversampling, 1, 64)) > 1:
-            bins = band.centred(self.fft_size, self.fft_size, signal.device)
-            size = factor * self.fft_size
-            signal = to_time(to_band(signal, bins % self.fft_size), bins % size, size)
+            bins, size = centred(self.fft_size, self.fft_size), factor * self.fft_size
+            X = Band(self.fft_size, bins).to_band(signal)
+            signal = Band(size, bins).to_time(X)
         squares = signal.abs().square()
         return _like(10 * (squares.amax((-2, -1)) / squares.mean((-2, -1))).log10(), numpy)
 
     def _misses(self, s: Any, H: Any, x: Any, gain: Any) -> tuple[Tensor, bool]:
         s, H, count = self._fitted(s, H, gain)
         signal, numpy = self._signal(x)
-        X = to_band(signal, self._bins(count, signal.device))
+        X = self._band(count).to_band(signal)
         problem = Problem({"s": s, "H": H, "x": _like(X, numpy)}, gain)
         return residual(problem, wideband=True), problem.numpy
 
@@ -95,25 +108,32 @@ class Waveform(Picklable):
             raise ValueError("the number of subcarriers is unknown; make OFDM with subcarriers=")
         return found
 
-    def _bins(self, count: int, device: torch.device) -> Tensor:
-        """From 0 to ``fft_size - 1``."""
-        if self.subcarriers is None:
-            return band.centred(count, self.fft_size, device) % self.fft_size
-        return self.subcarriers.to(device) % self.fft_size
+    def _band(self, count: int | None = None) -> Band:
+        """``count`` is the number of subcarriers, for a precoder that was made without it."""
+        band = Band(self.fft_size, self.subcarriers)
+        return band if count is None else band.fitted(count)
+
+    def _mui(self, s: Tensor, H: Tensor, x: Tensor, gain: Any) -> Tensor:
+        return 10 ** (self.evm_db(s, H, x, gain=gain) / 10)
+
+    def _emissions(self, x: Tensor) -> dict[str, Tensor]:
+        band = self._band()
+        found = {"papr_db": self.papr_db(x), "aclr_db": band.aclr_db(band.spectrum(x))}
+        return {name: values for name, values in found.items() if values is not None}
 
     def _fitted(self, s: Any, H: Any, gain: Any) -> tuple[Any, Any, int]:
         """The two as arrays, and the number of subcarriers."""
-        s, H = _array("s", s), _array("H", H)
+        s, H = shaped("s", s), shaped("H", H)
         if s.ndim < 2:
             raise ValueError(f"s must be [..., subcarriers, users], but has shape {tuple(s.shape)}")
         count = self._count(s.shape[-2])
-        band.check_count("s", tuple(s.shape), 1, count)
-        band.check_count("H", tuple(H.shape), 2, count)
-        band.check_count("gain", tuple(getattr(gain, "shape", ())), 1, count)
+        check_count("s", tuple(s.shape), 1, count)
+        check_count("H", tuple(H.shape), 2, count)
+        check_count("gain", tuple(getattr(gain, "shape", ())), 1, count)
         return s, H, count
 
     def _signal(self, x: Any) -> tuple[Tensor, bool]:
-        tensors, numpy = converted({"s": _array("x", x)})
+        tensors, numpy = converted({"s": shaped("x", x)})
         signal = tensors["s"]
         if signal.dim() < 2 or signal.shape[-2] != self.fft_size or not signal.numel():
             raise ValueError(
@@ -123,19 +143,6 @@ class Waveform(Picklable):
         if can_inspect(signal):
             check_values(tuple(signal.shape[:-2]), x=signal.flatten(-2))
         return signal, numpy
-
-
-def power_by_bin(x: Tensor) -> Tensor:
-    return torch.view_as_real(torch.fft.fft(x, dim=-2, norm="ortho")).square().sum((-2, -1))
-
-
-def leakage_ratio_db(spectrum: Tensor, bins: Tensor, adjacent: Tensor) -> Tensor:
-    return 10 * (spectrum[..., bins].sum(-1) / spectrum[..., adjacent].sum(-1).amax(-1)).log10()
-
-
-def _array(name: str, value: Any) -> Any:
-    """Something with a shape, that is a tensor only if ``value`` is."""
-    return value if isinstance(value, (Tensor, np.ndarray)) else as_tensor(name, value).numpy()
 
 
 def _like(result: Tensor, numpy: bool) -> Any:

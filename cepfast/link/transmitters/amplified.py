@@ -5,7 +5,6 @@ promise is Bussgang's: an amplifier passes a share of a Gaussian input, and adds
 """
 
 import functools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,10 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from cepfast.link.grid import Grid
-from cepfast.link.transmitters import Arrival, Fading, precise_gram
+from cepfast.arguments.band import Band
+from cepfast.link.transmitters.fading import Arrival, Fading
+from cepfast.link.transmitters.zero_forcing import precise_gram
 from cepfast.reference.geometry import inverse, multiply, phase, squares
-from cepfast.reference.grid import nearest_on_grid
+from cepfast.reference.phase_grid import nearest_on_grid
 
 _FILTERINGS = 10
 _LEVELS_DB = range(-20, 21)  # of an antenna's input over its limit, where the amplifier is measured
@@ -35,7 +35,7 @@ class Amplified:
 
     clips: bool
     phase_bits: int | None
-    grid: Grid | None
+    band: Band
     margin: float  # the squared distance from a symbol to its nearest decision boundary
     estimation_error: float
     per_user: bool  # users may keep their own SNRs, and need not all get one
@@ -54,36 +54,30 @@ class Amplified:
                 for multiple in ((1.2, 4) if self.clips else (0.3, 1.2))
             )
             _, matrix, gain = functools.reduce(_better, choices)
-            x = self._amplified(multiply(matrix, s)) * (self._occupied / H.shape[-1]) ** 0.5
+            x = self._amplified(multiply(matrix, s)) * (self.band.occupied / H.shape[-1]) ** 0.5
             yield Arrival(x, fading.through(x) / gain, gain, [index])
-
-    @property
-    def _occupied(self) -> float:
-        return len(self.grid.bins) / self.grid.fft_size if self.grid else 1.0
 
     def _amplified(self, w: Tensor) -> Tensor:
         """What is sent, with a limit of 1, for an input whose power is the same per subcarrier."""
-        x = self.grid.to_time(w * self._occupied**-0.5) if self.grid else w
+        x = self.band.to_time(w * self.band.occupied**-0.5)
         if not self.clips:
             return nearest_on_grid(x, self.phase_bits) if self.phase_bits else phase(x)
         x = _clipped(x)
-        for _ in range(_FILTERINGS if self._occupied < 1 else 0):
-            assert self.grid
-            x = _clipped(self.grid.to_time(self.grid.to_band(x)))
+        for _ in range(_FILTERINGS if self.band.occupied < 1 else 0):
+            x = _clipped(self.band.to_time(self.band.to_band(x)))
         return x
 
     @functools.cached_property
     def _response(self) -> tuple[Tensor, Tensor]:
         """At each level, the amplitude that passes and the power of the distortion in the band."""
-        band = (len(self.grid.bins),) if self.grid else ()
         generator = torch.Generator().manual_seed(0)
-        shape = (*band, max(1, 2**14 // math.prod(band)))
+        shape = (len(self.band.bins), max(1, 2**14 // len(self.band.bins)))
         w = torch.randn(shape, generator=generator, dtype=torch.complex64, device="cpu")
         w /= w.abs().square().mean().sqrt()
         found = []
         for level in _LEVELS_DB if self.clips else (0,):
             x = self._amplified(10 ** (level / 20) * w)
-            x = self.grid.to_band(x) * self._occupied**0.5 if self.grid else x
+            x = self.band.to_band(x) * self.band.occupied**0.5
             passed = (x * w.conj()).real.mean()
             found.append(torch.stack([passed, (x - passed * w).abs().square().mean()]))
         passed, distortion = torch.stack(found).T

@@ -7,12 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cepfast.arguments import band
+from cepfast.arguments.band import FLAT, Band, check_count
 from cepfast.arguments.diagnosis import check_values, warn_if_blocked, warn_if_overloaded
 from cepfast.arguments.limits import check_size, one_of, whole_number
 from cepfast.arguments.problem import checked_channel
-from cepfast.link.grid import Wanted
-from cepfast.link.models import MODEL_NAMES, MODELS, tdl
+from cepfast.link.channels.models import MODEL_NAMES, MODELS, tdl
 
 
 class Source:
@@ -20,14 +19,14 @@ class Source:
 
     Attributes:
         name: of the model, or ``"custom"``.
-        stored: the caller's array as ``[channels, Nu, Nt]``; ``None`` if channels are drawn.
+        stored: the caller's array as ``[channels, *shape]``; ``None`` if channels are drawn.
         batch: the leading axes that it came with.
-        grid: for OFDM. A channel is then ``[S, Nu, Nt]``, or ``[1, Nu, Nt]`` if it is flat.
-        shape: of one channel.
+        band: with its bins, which the channels decide if nothing else has.
+        shape: of one channel: ``[S, Nu, Nt]``, or ``[1, Nu, Nt]`` if it is flat.
     """
 
     def __init__(
-        self, channels: Any, users: int | None, antennas: int | None, wanted: Wanted | None = None
+        self, channels: Any, users: int | None, antennas: int | None, band: Band = FLAT
     ) -> None:
         users = None if users is None else whole_number("users", users, 1)
         antennas = None if antennas is None else whole_number("antennas", antennas, 1)
@@ -36,19 +35,17 @@ class Source:
         self.batch: tuple[int, ...] = ()
         self._function: Callable[[int, torch.Generator], Any] = channels
         if isinstance(channels, str):
-            self.grid = wanted and wanted.with_count(None)
+            self.band = band.fitted(None)
             self._use_model(channels, users or 16, antennas or 64)
         else:
             example = _checked(channels(1, torch.Generator()) if callable(channels) else channels)
-            example = example[None] if wanted and example.dim() == 2 else example
-            core = 3 if wanted else 2
-            self.shape = tuple(example.shape[-core:])
-            self.grid = wanted and wanted.with_count(self.shape[0] if self.shape[0] > 1 else None)
-            if self.grid:
-                band.check_count("H", tuple(example.shape), 2, len(self.grid.bins))
+            example = band.from_caller(example, 2)
+            self.shape = tuple(example.shape[-3:])
+            self.band = band.fitted(self.shape[0] if self.shape[0] > 1 else None)
+            check_count("H", tuple(example.shape), 2, len(self.band.bins))
             if not callable(channels):
                 self.stored = example.reshape(-1, *self.shape)
-                self.batch = tuple(example.shape[:-core])
+                self.batch = tuple(example.shape[:-3])
         self.users, self.antennas = self.shape[-2:]
         if users not in (None, self.users) or antennas not in (None, self.antennas):
             raise ValueError(
@@ -59,15 +56,15 @@ class Source:
         self._warned = self.stored is not None and warn_if_blocked(self.stored)
 
     def _use_model(self, name: str, users: int, antennas: int) -> None:
-        self.name, grid = one_of("channel model", name, MODEL_NAMES), self.grid
+        self.name, band = one_of("channel model", name, MODEL_NAMES), self.band
         check_size(users, antennas)
-        self.shape = (1,) * bool(grid) + (users, antennas)
+        self.shape = (1, users, antennas)
         if name != "tdl":
             self._function = lambda count, seed: MODELS[name](count, users, antennas, seed=seed)
-        elif grid:
-            self.shape = (len(grid.bins), users, antennas)
+        elif band is not FLAT:
+            self.shape = (len(band.bins), users, antennas)
             self._function = lambda count, seed: tdl(
-                count, users, antennas, fft_size=grid.fft_size, subcarriers=grid.bins, seed=seed
+                count, users, antennas, fft_size=band.fft_size, subcarriers=band.bins, seed=seed
             )
         else:
             raise ValueError(
@@ -81,9 +78,10 @@ class Source:
             return H.view(count, *self.shape)
         H = _checked(H)
         if H.shape[-2:] != self.shape[-2:] or H.numel() != count * math.prod(self.shape):
+            wanted = self.band.for_caller(H.new_empty(0, *self.shape), 2).shape[1:]
             raise ValueError(
                 f"the channel function was asked for {count} channels and must return shape "
-                f"{(count, *self.shape)}, not {tuple(H.shape)}"
+                f"{(count, *wanted)}, not {tuple(H.shape)}"
             )
         H = H.reshape(count, *self.shape)
         self._warned = self._warned or warn_if_blocked(H)

@@ -7,15 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import Array, as_tensor, broadcast, cast, distinct
+from cepfast.arguments.arrays import as_tensor, broadcast, cast, distinct
 from cepfast.arguments.diagnosis import can_inspect, check_values
 from cepfast.arguments.limits import MAX_PHASE_BITS, positive_number, share, whole_number
 from cepfast.arguments.modulations import is_psk, modulation_name, squared_margin
-from cepfast.arguments.problem import checked_channel
-from cepfast.ops import gain as native
-from cepfast.ops import launch, library, routing
-from cepfast.ops.launch import Settings
+from cepfast.arguments.problem import Problem
+from cepfast.files.weights import networks as shipped
+from cepfast.ops import constants, launch, routing, transforms
 from cepfast.reference import gain as reference
+
+# Read at import, because torch.compile cannot trace that, and in a mode that leaves no mark.
+with torch.inference_mode(False):
+    _NETWORKS = shipped.read()
 
 
 def choose_gain(
@@ -50,24 +53,52 @@ def choose_gain(
         ``[..., 1]``, or ``[..., Nu]`` with ``per_user``, to pass to ``precode`` as ``gain``. It is
         expanded along the axes that ``H`` is.
     """
-    known, per_user = conditions(modulation, phase_bits, estimation_error), bool(per_user)
-    settings: Any = {"solver": "gain", "scale": 1.0, "per_user": per_user, **known}
-    settings["power"] = positive_number("power", power)
+    rule = _Rule(conditions(modulation, phase_bits, estimation_error), bool(per_user), power)
+    problem = Problem({"H": H}, 1.0, 1.0, backend, launch.gate)
+    arrays, batch = problem.arrays, problem.shape[:-1]
+    H = arrays["H"]
     if isinstance(noise_power, (float, int, np.floating)):
-        settings["noise"] = positive_number("noise_power", noise_power)
-        inputs = {"H": H}
-        shape = None if backend == "reference" else launch.gate(inputs)
-        if shape is not None and not _is_expanded(H) and routing.has_kernels(backend, H):
-            return native.forward(inputs, settings, (*shape[:-1], H.shape[-2] if per_user else 1))
-
-    channel, numpy = checked_channel(H)
-    noise = None if "noise" in settings else checked_noise(noise_power, channel)
-    batch = channel.shape[:-2] if noise is None else noise_batch(channel, noise)
-    gain = _solved(distinct(channel, 2), noise, settings, known, backend)
-    gain = gain.expand(*batch, gain.shape[-1])
-    if not numpy or isinstance(noise_power, Tensor):
+        rule.noise = positive_number("noise_power", noise_power)
+    else:
+        H = as_tensor("H", H)
+        noise = checked_noise(noise_power, H)
+        batch, arrays["noise_power"] = noise_batch(H, noise), distinct(noise)
+        problem.numpy = problem.numpy and not isinstance(noise_power, Tensor)
+        problem.direct = problem.direct and not transforms.differentiating([noise])
+    if type(H) is not np.ndarray or 0 in H.strides:
+        H = distinct(as_tensor("H", H), 2)
+    on_cpu = type(H) is np.ndarray or H.is_cpu
+    arrays["H"], arrays["networks"] = H, _NETWORKS if on_cpu else constants.on(H.device, _NETWORKS)
+    own = noise_batch(H, arrays["noise_power"]) if "noise_power" in arrays else H.shape[:-2]
+    problem.shape = (*own, H.shape[-2] if per_user else 1)
+    gain = problem.returned(routing.solve(rule, problem))
+    if own == batch:
         return gain
-    return gain.numpy() if gain.is_contiguous() else np.broadcast_to(gain.numpy(), gain.shape)
+    shape = (*batch, gain.shape[-1])
+    return np.broadcast_to(gain, shape) if problem.numpy else gain.expand(shape)
+
+
+class _Rule(routing.Solver):
+    noise = 0.0  # where the problem has no array of them
+
+    def __init__(self, known: dict[str, Any], per_user: bool, power: Any) -> None:
+        self.known, self.per_user, self.power = known, per_user, positive_number("power", power)
+
+    def _name(self) -> str:
+        return "choose_gain"
+
+    def _settings(self, problem: Problem) -> Any:
+        own = {"per_user": self.per_user, "power": self.power, "noise": self.noise}
+        return {"solver": "gain", **own, **self.known}
+
+    def _by_reference(self, problem: Problem) -> Tensor:
+        given = problem.tensors()
+        H, noise = given["H"], given.get("noise_power")
+        if can_inspect(H):
+            check_values(problem.shape[:-1], H=H, noise_power=noise)
+        relative = (self.noise if noise is None else noise) / self.power
+        gain = reference.gain(H, relative, self.per_user, given["networks"], **self.known)
+        return (gain * self.power**0.5).to(H.real.dtype)
 
 
 def conditions(modulation: Any, phase_bits: Any, estimation_error: Any) -> dict[str, Any]:
@@ -84,21 +115,16 @@ def conditions(modulation: Any, phase_bits: Any, estimation_error: Any) -> dict[
     }
 
 
-def _is_expanded(H: Array) -> bool:
-    strides = H.strides if type(H) is np.ndarray else H.stride()
-    return 0 in strides and any(
-        n > 1 and not step for n, step in zip(H.shape, strides, strict=True)
-    )
-
-
 def checked_noise(noise_power: Any, H: Tensor) -> Tensor:
     """``[..., 1]``, in float64."""
+    if torch.compiler.is_dynamo_compiling() and isinstance(noise_power, (float, int, list, tuple)):
+        noise_power = torch.tensor(noise_power, dtype=torch.float64)  # without NumPy
     noise = as_tensor("noise_power", noise_power)
     if noise.is_complex():
         raise TypeError("noise_power must be real")
     if not H.is_cpu and can_inspect(noise):
         check_values(tuple(noise.shape), noise_power=noise.unsqueeze(-1))
-    return cast(noise, torch.float64, H.device).unsqueeze(-1)
+    return cast(noise, torch.float64, H.device).resolve_neg().unsqueeze(-1)
 
 
 def noise_batch(H: Tensor, noise: Tensor) -> tuple[int, ...]:
@@ -109,25 +135,3 @@ def noise_batch(H: Tensor, noise: Tensor) -> tuple[int, ...]:
             f"the leading axes of H, of shape {tuple(H.shape)}"
         )
     return batch
-
-
-def _solved(
-    H: Tensor, noise: Tensor | None, settings: Settings, known: dict[str, Any], backend: str
-) -> Tensor:
-    noise = None if noise is None else distinct(noise)
-    batch = tuple(H.shape[:-2]) if noise is None else noise_batch(H, noise)
-    inputs = [H] if noise is None else [H, noise]
-    differentiate = library.differentiating(inputs) or library.is_transformed()
-    if routing.has_kernels(backend, H) and not differentiate:
-        shape = (*batch, H.shape[-2] if settings["per_user"] else 1)
-        if launch.gate({"H": H}) is not None:
-            return native.kernel(shape, H, noise, **settings)
-        return torch.ops.cepfast.choose_gain(shape, H, noise, **settings)
-    if backend == "native":
-        raise routing.no_native_backward("choose_gain")
-    if can_inspect(H):
-        check_values(batch, H=H, noise_power=noise)
-    power, networks = settings["power"], native.networks_on(H.device)
-    relative = (settings["noise"] if noise is None else noise) / power
-    gain = reference.gain(H, relative, settings["per_user"], networks, **known)
-    return (gain * power**0.5).to(H.real.dtype)

@@ -1,0 +1,1 @@
+"""Where the channels of a simulation or a training run come from."""

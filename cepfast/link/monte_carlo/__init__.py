@@ -1,0 +1,1 @@
+"""The loop that draws, sends and counts."""

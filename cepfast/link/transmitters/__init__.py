@@ -1,0 +1,1 @@
+"""What sends in a simulation: precoders, functions of the caller, and baselines."""

@@ -1,0 +1,89 @@
+"""From what ``simulate`` is given as its precoders, to a transmitter for each."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+
+from cepfast.arguments.band import FLAT, Band, band_option
+from cepfast.arguments.limits import one_of, shown
+from cepfast.arguments.modulations import squared_margin
+from cepfast.link.transmitters.amplified import Amplified
+from cepfast.link.transmitters.fading import Transmitter
+from cepfast.link.transmitters.precoding import precoding
+from cepfast.link.transmitters.zero_forcing import zero_forcing
+from cepfast.precoders.base import Precoder
+from cepfast.precoders.precode import for_link, precoder_for
+from cepfast.precoders.registry import BASELINES, REGISTRY
+
+
+def by_name(precoders: Any) -> dict[str, Any]:
+    if isinstance(precoders, str) or callable(precoders):
+        precoders = [precoders]
+    if not isinstance(precoders, Mapping):
+        named: dict[str, Any] = {}
+        for precoder in precoders:
+            if not (isinstance(precoder, str) or callable(precoder)):
+                raise ValueError(f"unknown precoder {shown(precoder)}; pass a name or a function")
+            name = first = getattr(precoder, "__name__", str(precoder))
+            while name in named:
+                name = f"{first} #{len(named) + 1}" if name == first else name + "'"
+            named[name] = precoder
+        precoders = named
+    if not precoders:
+        raise ValueError('precoders is empty; name at least one, such as "admm"')
+    for method in precoders.values():
+        if isinstance(method, str):
+            one_of("precoder", method, [*REGISTRY, "ofdm", *BASELINES])
+    return dict(precoders)
+
+
+def agreed_band(precoders: Iterable[Any], fft_size: Any, subcarriers: Any) -> Band:
+    """The one that the options and the wideband precoders have; flat if there is none."""
+    own = (precoder._band() for precoder in precoders if isinstance(precoder, Precoder))
+    bands = [band for band in own if band is not FLAT]
+    if fft_size is None and not bands:
+        if subcarriers is not None:
+            raise ValueError("subcarriers is for OFDM; give fft_size too")
+        return FLAT
+    bands.append(band_option(bands[0].fft_size if fft_size is None else fft_size, subcarriers))
+    lists = [band.bins.cpu() for band in bands if band.given_bins is not None]
+    if len({band.fft_size for band in bands}) > 1 or not all(
+        torch.equal(bins, lists[0]) for bins in lists
+    ):
+        raise ValueError(
+            "the precoders and options differ in fft_size or subcarriers, so they cannot share "
+            "their draws; give them one grid, or simulate each apart"
+        )
+    return Band(bands[0].fft_size, lists[0] if lists else None)
+
+
+def transmitters(
+    precoders: dict[str, Any],
+    band: Band,
+    *,
+    per_user: bool,
+    modulation: str,
+    phase_bits: int | None,
+    estimation_error: float,
+) -> list[Transmitter]:
+    usual = for_link("admm", modulation, band)  # whose gains the caller's functions get
+
+    def transmitter(name: str, method: Any) -> Transmitter:
+        word = method if isinstance(method, str) else None
+        if word == "rzf":
+            return zero_forcing
+        if word in BASELINES:
+            margin = squared_margin(modulation)
+            clips = word == "rzf_clipped"
+            return Amplified(clips, phase_bits, band, margin, estimation_error, per_user)
+        if word == "ofdm" and band is FLAT:
+            raise ValueError('"ofdm" needs a grid; give fft_size, or take "admm"')
+        if word:
+            method = usual if word in ("admm", "ofdm") else for_link(word, modulation, band)
+        if not isinstance(method, Precoder):
+            return precoding(name, precoder_for(method), phase_bits, usual._gain_rule())
+        own = method._on(band, name)
+        return precoding(name, own, phase_bits, own._gain_rule())
+
+    return [transmitter(name, method) for name, method in precoders.items()]

@@ -1,0 +1,1 @@
+"""The rules that choose the gain which users divide by."""

@@ -1,0 +1,1 @@
+"""The wideband precoder, and what is measured on its signal."""

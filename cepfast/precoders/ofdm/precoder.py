@@ -1,0 +1,228 @@
+"""The wideband precoder."""
+
+import copy
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cepfast.arguments.arrays import Arrays, distinct
+from cepfast.arguments.band import Band, check_count
+from cepfast.arguments.constellations import constellation
+from cepfast.arguments.diagnosis import can_inspect, check_values, warn_if_out_of_reach
+from cepfast.arguments.limits import (
+    iteration_count,
+    one_of,
+    phase_bits_option,
+    positive_number,
+    share,
+)
+from cepfast.arguments.problem import Problem, checked_channel
+from cepfast.ops import launch, library, routing, transforms
+from cepfast.precoders.gain import wideband
+from cepfast.precoders.gain.flat import checked_noise, conditions, noise_batch
+from cepfast.precoders.ofdm.measures import Wideband
+from cepfast.reference import ofdm as reference
+from cepfast.reference import scaling
+
+
+class OFDM(Wideband):
+    """A constant envelope, or a peak limit, on the time samples of OFDM symbols.
+
+    With ``X = fft(x, dim=-2, norm="ortho")``, the users on bin ``k`` get ``H_k X_k / gain``.
+
+    Its call takes ``s`` as ``[..., S, Nu]``, ``H`` as ``[..., S, Nu, Nt]``, and no ``x0``. Leading
+    axes broadcast, a channel that the symbols of a slot share is prepared once, and a flat one
+    broadcasts over the band. ``power`` is per subcarrier, so ``|x|^2 = power S / (fft_size Nt)``.
+    The result is ``[..., fft_size, Nt]``, with no cyclic prefix.
+
+    Args:
+        fft_size: time samples in a symbol, without the cyclic prefix; up to 16,384.
+        subcarriers: the DFT bin of each subcarrier, where negative bins count from the end; or a
+            count ``S``, for the bins ``arange(S) - S // 2``. By default, as many as ``s`` has.
+        envelope: ``"constant"``, or ``"peak"`` to make that magnitude an upper limit.
+        leakage_weight: from 0 to 1, how hard the empty bins are held down. By default 0 for
+            ``"constant"`` and 1 for ``"peak"``.
+        iterations: by default 20, or 30 with a peak limit or a leakage weight, or 50 with
+            ``phase_bits``.
+
+    Gradients go through the reference.
+
+    Example:
+        >>> ofdm = cepfast.OFDM(256, 150)
+        >>> H = cepfast.channels.tdl((), fft_size=256, subcarriers=150)
+        >>> s = cepfast.channels.symbols((14, 150))
+        >>> ofdm(s, H, gain=ofdm.choose_gain(H, 0.01)).shape
+        torch.Size([14, 256, 64])
+    """
+
+    def __init__(
+        self,
+        fft_size: int,
+        subcarriers: Any = None,
+        *,
+        envelope: str = "constant",
+        leakage_weight: float | None = None,
+        iterations: int | None = None,
+    ) -> None:
+        super().__init__(fft_size, subcarriers)
+        self.envelope = one_of("envelope", envelope, ("constant", "peak"))
+        weight = envelope == "peak" if leakage_weight is None else leakage_weight
+        self.leakage_weight = share("leakage_weight", weight)
+        self.iterations = None if iterations is None else iteration_count("iterations", iterations)
+
+    def extra_repr(self) -> str:
+        return (
+            f"{super().extra_repr()}, envelope={self.envelope!r}, "
+            f"leakage_weight={self.leakage_weight:g}, iterations={self.iterations}"
+        )
+
+    def choose_gain(  # type: ignore[override]
+        self,
+        H: Any,
+        noise_power: Any,
+        *,
+        power: float = 1.0,
+        per_user: bool = False,
+        phase_bits: int | None = None,
+        estimation_error: float = 0.0,
+        modulation: str = "16qam",
+        backend: str = "auto",
+    ) -> Any:
+        """One gain for the whole band: of least BER, or with a peak limit one that keeps the mask.
+
+        ``H`` is ``[..., S, Nu, Nt]``. ``noise_power`` and ``power`` are per subcarrier, and the
+        rest is as for ``cepfast.choose_gain``.
+
+        Returns:
+            ``[..., 1, 1]``, or ``[..., 1, Nu]`` with ``per_user``, which broadcasts against ``s``.
+            It has no gradient.
+        """
+        transforms.refuse_foreign_graphs()
+        conditions(modulation, phase_bits, estimation_error)
+        channel, numpy = checked_channel(H)
+        routing.has_kernels(backend, channel)
+        channel = channel.detach() if channel.dim() > 2 else channel.detach()[None]
+        band = self._band(self.fft_size if channel.shape[-3] == 1 else channel.shape[-3])
+        check_count("H", tuple(channel.shape), 2, len(band.bins))
+        noise = checked_noise(noise_power, channel).detach()
+        batch = noise_batch(channel[..., 0, :, :], noise)
+        gain = torch.ops.cepfast.ofdm_gain(
+            distinct(channel, 2),
+            distinct(noise),
+            band.bins,
+            self.fft_size,
+            self.envelope,
+            self.leakage_weight,
+            self.iterations,
+            bool(per_user),
+            positive_number("power", power),
+            self._checked_bits(phase_bits),
+            float(estimation_error),
+            modulation,
+            backend,
+        )
+        gain = gain.expand(*batch, 1, -1)
+        return gain.numpy() if numpy and not isinstance(noise_power, Tensor) else gain
+
+    def _on(self, band: Band, name: str) -> "OFDM":
+        if self.subcarriers is not None:
+            return self
+        other = copy.copy(self)
+        other._buffers = {**self._buffers, "subcarriers": band.given_bins}
+        return other
+
+    def _checked_bits(self, phase_bits: Any) -> int:
+        if phase_bits is not None and self.envelope == "peak":
+            raise ValueError(
+                'phase_bits needs a constant envelope, and envelope="peak" lets the magnitude '
+                "vary; leave out one of the two"
+            )
+        return phase_bits_option(phase_bits) or 0
+
+    def _problem(self, arrays: Arrays, gain: Any, power: Any, backend: str, bits: int) -> Problem:
+        if "x0" in arrays:
+            raise ValueError("OFDM takes no x0; leave it out")
+        self._checked_bits(bits or None)
+        s, H, count = self._fitted(arrays["s"], arrays["H"], gain)
+        power = positive_number("power", power) * count / self.fft_size
+        problem = super()._problem({"s": s, "H": H}, gain, power, backend, bits)
+        given = problem.tensors()
+        given["bins"] = self._band(count).bins.to(given["H"].device, torch.float64)
+        return problem.with_arrays(given)
+
+    _solve_on_grid = Wideband._solve
+
+    def _iterations(self, problem: Problem) -> int:
+        if self.iterations is not None:
+            return self.iterations
+        limited = self.envelope == "peak" or self.leakage_weight
+        return 50 if problem.phase_bits else 30 if limited else 20
+
+    def _settings(self, problem: Problem) -> launch.Settings:
+        return {
+            "solver": "ofdm",
+            "fft_size": self.fft_size,
+            "iterations": self._iterations(problem),
+            "phase_bits": problem.phase_bits,
+            "peak_limit": self.envelope == "peak",
+            "leakage_weight": self.leakage_weight,
+        }
+
+    def _by_reference(self, problem: Problem) -> Tensor:
+        task, band = scaling.scaled(problem), Band(self.fft_size, problem.arrays["bins"].long())
+        *batch, _, antennas = problem.shape
+        if not math.prod(batch):  # torch.fft takes no empty batch
+            return task.s[..., :1, :1].expand(*batch, self.fft_size, antennas).clone()
+        peak, bits, iterations = (
+            self.envelope == "peak",
+            problem.phase_bits,
+            self._iterations(problem),
+        )
+        damping = reference.GRID_DAMPING if bits else reference.DISC_DAMPING if peak else 1
+        channel = reference.Whitened(task, band, self.leakage_weight, damping)
+        if can_inspect(task.s) and not problem.quiet:
+            warn_if_out_of_reach(channel.count_out_of_reach(), math.prod(problem.shape[:-1]))
+        if bits:
+            z = reference.on_grid(channel, iterations, bits)
+        else:
+            z = (reference.in_disc if peak else reference.on_circle)(channel, iterations)
+        return (problem.amplitude * antennas**0.5 + task.validity.sum(-2, keepdim=True)) * z
+
+
+# The trials of a gain depend on values, so to torch.compile and vmap they are one opaque op.
+
+
+def _gain(H: Tensor, noise: Tensor, bins: Tensor, fft_size: int, *options: Any) -> Tensor:
+    envelope, weight, iterations, per_user, power, bits, error, modulation, backend = options
+    if can_inspect(H):
+        check_values(tuple(H.shape[:-2]), True, H=H)
+        check_values(tuple(noise.shape[:-1]), noise_power=noise)
+
+    def solve(s: Tensor, H: Tensor, gain: Tensor, band: Band) -> Tensor:
+        trial = OFDM(band.fft_size, envelope=envelope, leakage_weight=weight, iterations=iterations)
+        problem = trial._on(band, "")._problem({"s": s, "H": H}, gain, 1.0, backend, bits)
+        problem.quiet = True
+        return trial._answer(problem)
+
+    points, known = constellation(modulation).points, conditions(modulation, bits or None, error)
+    rule = wideband.Rule(
+        Band(fft_size, bins), solve, envelope == "peak", weight == 1, points, **known
+    )
+    return wideband.gains(rule, H, noise, power, per_user).unsqueeze(-2).contiguous()
+
+
+def _empty_gain(H: Tensor, noise: Tensor, *options: Any) -> Tensor:
+    batch, per_user = noise_batch(H[..., 0, :, :], noise), options[5]
+    return H.new_empty((*batch, 1, H.shape[-2] if per_user else 1), dtype=H.dtype.to_real())
+
+
+library.define(
+    "ofdm_gain(Tensor H, Tensor noise, Tensor bins, int fft_size, str envelope, float weight, "
+    "int? iterations, bool per_user, float power, int phase_bits, float estimation_error, "
+    "str modulation, str backend) -> Tensor",
+    _gain,
+    _empty_gain,
+    mapped=library.map_as_batch("ofdm_gain", 3, 1),
+)
