@@ -58,25 +58,6 @@ def against_squid(snrs: range = range(0, 26, 5)) -> Table:
     return "BER at 16 × 128, 10 taps, 600 of 1,024 bins", header, rows
 
 
-def leakage() -> Table:
-    H = channels.tdl(4, 16, 64, fft_size=1024, subcarriers=300, taps=4, seed=0)
-    s, rows = channels.symbols((4, 300), seed=0), []
-    for options in ({}, {"leakage_weight": 0.3}, {"leakage_weight": 1}, {"envelope": "peak"}):
-        ofdm = cepfast.OFDM(1024, 300, **options)
-        gain = ofdm.choose_gain(H, 0.001)
-        x = ofdm(s, H, gain=gain)
-        figures = (
-            20 * (zero_forcing_gain(H) / gain).log10(),
-            ofdm.evm_db(s, H, x, gain=gain),
-            ofdm.aclr_db(x),
-            ofdm.papr_db(x),
-            ofdm.papr_db(x, oversampling=8),
-        )
-        rows.append((ofdm.envelope, ofdm.leakage_weight, *(f"{f.mean():.1f}" for f in figures)))
-    header = ("Envelope", "Weight", "Gain under ZF's", "EVM", "ACLR", "PAPR", "Between samples")
-    return "16 × 64, 4 taps, 300 of 1,024 bins, at 30 dB; in dB", header, rows
-
-
 def _linear_ber(s: Tensor, H: Tensor, noise: float) -> float:
     """Unconstrained RZF with the same share of the power for each user, at its best regulariser."""
     rates, powers = [], H.abs().square().mean((1, 3), keepdim=True)
@@ -113,7 +94,6 @@ def urban() -> Table:
 
 def tables() -> Iterator[Table]:
     yield against_squid()
-    yield leakage()
     if importlib.util.find_spec("sionna"):
         yield urban()
 

@@ -1,7 +1,8 @@
 """Constant-envelope precoding for massive multiuser MIMO.
 
-The names in ``__all__``, here and in ``cepfast.channels``, are the public interface, and all else
-is private. Each is imported on first use, so that ``cepfast --help`` does not wait for torch.
+The names in ``__all__``, here and in ``cepfast.channels`` and ``cepfast.sionna``, are the public
+interface, and all else is private. Each is imported on first use, so that ``cepfast --help`` does
+not wait for torch.
 """
 
 from importlib import import_module as _import_module
@@ -24,6 +25,8 @@ if _TYPE_CHECKING:
     from cepfast.precoders.margin import Margin as Margin
     from cepfast.precoders.mui import mui as mui
     from cepfast.precoders.mui import mui_lower_bound as mui_lower_bound
+    from cepfast.precoders.ofdm.air import OnAir as OnAir
+    from cepfast.precoders.ofdm.amplifier import Amplifier as Amplifier
     from cepfast.precoders.ofdm.precoder import OFDM as OFDM
     from cepfast.precoders.precode import precode as precode
     from cepfast.precoders.sequential import SequentialGD as SequentialGD
@@ -31,6 +34,8 @@ if _TYPE_CHECKING:
 else:
     _MODULES = {
         **{entry.class_name: f"precoders.{entry.module}" for entry in _REGISTRY.values()},
+        "Amplifier": "precoders.ofdm.amplifier",
+        "OnAir": "precoders.ofdm.air",
         "OFDM": "precoders.ofdm.precoder",
         "choose_gain": "precoders.gain.flat",
         "info": "ops.info",
@@ -44,10 +49,10 @@ else:
     __all__ = sorted([*_MODULES, "channels"])
 
     def __getattr__(name: str) -> object:
+        if name in ("channels", "sionna"):  # the second is not in __all__, as it needs Sionna
+            return _import_module(f"cepfast.{name}")
         if name not in __all__:
             raise AttributeError(f"module 'cepfast' has no attribute {name!r}")
-        if name == "channels":
-            return _import_module("cepfast.channels")
         globals()[name] = getattr(_import_module(f"cepfast.{_MODULES[name]}"), name)
         return globals()[name]
 

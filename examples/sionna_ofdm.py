@@ -1,96 +1,78 @@
-"""An LDPC-coded OFDM downlink in Sionna, through amplifiers that saturate and a 38.901 channel.
+"""Coded block error rates in Sionna, behind amplifiers that saturate and must keep the mask.
 
-Needs `pip install ".[sionna]"`. cepfast takes the place of RZFPrecoder and of the modulator's
-inverse FFT. Pilots are precoded like data, so the users' own estimates take in the gain.
+Needs `pip install ".[sionna]"`. cepfast takes the place of RZFPrecoder and OFDMModulator. Pilots
+are precoded like data, so the users' own channel estimates take in the gain.
 """
 
 import numpy as np
+import scipy.signal
 import sionna.phy
 import torch
 from sionna.phy import channel, ofdm
-from sionna.phy.channel.tr38901 import Antenna, AntennaArray, UMa
+from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from sionna.phy.mimo import StreamManagement
-from torch import Tensor
 
 import cepfast
 
-USERS, ANTENNAS, SLOTS, CARRIER, FFT_SIZE, PREFIX = 4, 32, 3, 3.5e9, 128, 24
+USERS, ANTENNAS, SLOTS, FFT_SIZE, USED, PREFIX, OVERSAMPLING = 8, 32, 2, 512, 304, 36, 3
+SAMPLES = OVERSAMPLING * FFT_SIZE
+GUARD = (SAMPLES - FFT_SIZE) // 2
+LIMIT = (USERS * USED / SAMPLES / ANTENNAS) ** 0.5  # at a power of one for each stream
+
+sionna.phy.config.seed = 0
+grid = ofdm.ResourceGrid(7, FFT_SIZE, 30e3, 1, USERS, PREFIX, (104, 103), True, "kronecker", [3])
+streams = StreamManagement(np.ones((USERS, 1), int), USERS)
+encoder = LDPC5GEncoder(3 * grid.num_data_symbols, 4 * grid.num_data_symbols)
+bits = BinarySource()([SLOTS, 1, USERS, encoder.k])
+x = ofdm.ResourceGridMapper(grid)(Mapper("qam", 4)(encoder(bits)))
+model = TDL("A", 100e-9, 3.5e9, num_tx_ant=ANTENNAS)
+h = channel.GenerateOFDMChannel(model, grid)(SLOTS * USERS)[:, 0].unflatten(0, (SLOTS, USERS))
 
 
-class Link:
-    def __init__(self) -> None:
-        self.grid = grid = ofdm.ResourceGrid(
-            num_ofdm_symbols=7,
-            fft_size=FFT_SIZE,
-            subcarrier_spacing=15e3,
-            num_streams_per_tx=USERS,
-            cyclic_prefix_length=PREFIX,
-            num_guard_carriers=(28, 27),
-            dc_null=True,
-            pilot_pattern="kronecker",
-            pilot_ofdm_symbol_indices=[3],
-        )
-        self.streams = StreamManagement(np.ones((USERS, 1), int), USERS)
-        self.encoder = LDPC5GEncoder(3 * int(grid.num_data_symbols), 4 * int(grid.num_data_symbols))
-        self.decoder = LDPC5GDecoder(self.encoder, num_iter=10)
-
-        array = AntennaArray(4, ANTENNAS // 4, "single", "V", "38.901", CARRIER)
-        model = UMa(CARRIER, "low", Antenna("single", "V", "omni", CARRIER), array, "downlink")
-        model.set_topology(*channel.gen_single_sector_topology(SLOTS, USERS, "uma"))
-        paths, delays = model(1, 1.0)
-        paths = paths / paths.abs().square().sum(5, True).mean(4, True).sqrt()  # no path loss
-        self.lags = channel.time_lag_discrete_time_channel(grid.bandwidth)
-        self.taps = channel.cir_to_time_channel(grid.bandwidth, paths, delays, *self.lags)
-        frequencies = channel.subcarrier_frequencies(FFT_SIZE, grid.subcarrier_spacing)
-        self.h = channel.cir_to_ofdm_channel(frequencies, paths, delays)
-
-        # Sionna's grid has bin 0 in the middle, and sends a power of one for each stream.
-        self.used = torch.as_tensor(grid.effective_subcarrier_ind).long()
-        self.precoder = cepfast.OFDM(FFT_SIZE, self.used - FFT_SIZE // 2)
-        self.limit = (USERS * len(self.used) / FFT_SIZE / ANTENNAS) ** 0.5
-
-    def constant_envelope(self, symbols: Tensor, noise_power: float) -> Tensor:
-        s = symbols[:, 0, :, :, self.used].permute(0, 2, 3, 1)  # [slot, symbol, S, user]
-        H = self.h[:, :, 0, 0, :, :, self.used].permute(0, 3, 4, 1, 2)  # [slot, 1, S, user, Nt]
-        gain = self.precoder.choose_gain(H, noise_power, power=USERS)
-        x = self.precoder(s, H, gain=gain, power=USERS)  # [slot, symbol, sample, antenna]
-        x = torch.cat([x[:, :, -PREFIX:], x], 2)
-        return x.flatten(1, 2).mT[:, None]
-
-    def linear(self, symbols: Tensor, noise_power: float, back_off_db: float) -> Tensor:
-        h = self.h.expand(*self.h.shape[:5], self.grid.num_ofdm_symbols, -1)
-        x = ofdm.RZFPrecoder(self.grid, self.streams)(symbols, h, alpha=noise_power)
-        return ofdm.OFDMModulator(PREFIX)(x) * 10 ** (-back_off_db / 20)
-
-    def receive(self, x: Tensor, noise_power: float) -> Tensor:
-        """The decoded bits, after the amplifiers and the channel."""
-        x = x / (x.abs() / self.limit).clamp(min=1)
-        length, lags = x.shape[-1], self.taps.shape[-1]
-        taps = self.taps.expand(*self.taps.shape[:5], length + lags - 1, -1)
-        y = channel.ApplyTimeChannel(length, lags)(x, taps, noise_power)
-        y = ofdm.OFDMDemodulator(FFT_SIZE, self.lags[0], PREFIX)(y)
-        noise = torch.tensor(noise_power)
-        estimate = ofdm.LSChannelEstimator(self.grid, interpolation_type="lin")(y, noise)
-        equalized = ofdm.LMMSEEqualizer(self.grid, self.streams)(y, *estimate, noise)
-        return self.decoder(Demapper("maxlog", "qam", 4)(*equalized))
+def amplified(signal: torch.Tensor) -> torch.Tensor:
+    return LIMIT * cepfast.Amplifier()(signal / LIMIT)
 
 
-def main() -> None:
-    sionna.phy.config.seed = 0
-    link = Link()
-    bits = BinarySource()([SLOTS, 1, USERS, link.encoder.k])
-    symbols = ofdm.ResourceGridMapper(link.grid)(Mapper("qam", 4)(link.encoder(bits)))
-
-    print("Coded BER\nSNR, dB  RZFPrecoder at its best back-off  cepfast")
-    for snr_db in (5, 8, 11, 14):
-        noise_power = USERS * 10 ** (-snr_db / 10)
-        signals = [link.linear(symbols, noise_power, back_off) for back_off in (-2, 1, 4)]
-        signals.append(link.constant_envelope(symbols, noise_power))
-        *linear, own = ((link.receive(x, noise_power) != bits).float().mean() for x in signals)
-        print(f"{snr_db:7}  {min(linear):32.1e}  {own:7.1e}")
+def aclr_db(signal: torch.Tensor) -> float:
+    spectrum = scipy.signal.welch(
+        signal.numpy(force=True), nperseg=SAMPLES, detrend=False, return_onesided=False
+    )
+    power, band = spectrum[1].sum((0, 1, 2)), np.arange(-USED // 2, USED // 2 + 1)
+    return 10 * np.log10(power[band].sum() / max(power[band + k].sum() for k in (-338, 338)))
 
 
-if __name__ == "__main__":
-    main()
+def linear(noise_power: float) -> torch.Tensor:
+    """RZFPrecoder with the same oversampling and window, at the least back-off for 45 dB."""
+    grids = torch.nn.functional.pad(ofdm.RZFPrecoder(grid, streams)(x, h, noise_power), [GUARD] * 2)
+    samples = torch.fft.ifft(torch.fft.ifftshift(grids, -1), norm="ortho").movedim(2, -1)
+    joiner = cepfast.OFDM(FFT_SIZE, oversampling=OVERSAMPLING)
+    signal = joiner.waveform(samples, PREFIX, window=PREFIX // 2).mT
+    candidates = (amplified(signal * 10 ** (-db / 20)) for db in np.arange(6, 12, 0.25))
+    return next(sent for sent in candidates if aclr_db(sent) >= 45)
+
+
+def limited(noise_power: float) -> torch.Tensor:
+    precoder = cepfast.sionna.Precoder(grid, streams, envelope="peak")
+    return amplified(precoder.waveform(x, h, noise_power, oversampling=OVERSAMPLING))
+
+
+def block_error_rate(sent: torch.Tensor, noise_power: float) -> float:
+    grids = ofdm.OFDMDemodulator(SAMPLES, 0, OVERSAMPLING * PREFIX)(sent)[..., GUARD:-GUARD]
+    no = torch.tensor(noise_power)
+    y = channel.ApplyOFDMChannel()(grids, h, no)
+    estimate = ofdm.LSChannelEstimator(grid, interpolation_type="lin")(y, no)
+    equalized = ofdm.LMMSEEqualizer(grid, streams)(y, *estimate, no)
+    decoded = LDPC5GDecoder(encoder, num_iter=10)(Demapper("maxlog", "qam", 4)(*equalized))
+    return (decoded != bits).any(-1).float().mean().item()
+
+
+print("SNR, dB  BLER of RZFPrecoder  its ACLR, dB  BLER of cepfast  its ACLR, dB")
+for snr_db in (8, 10, 12, 15, 18):
+    noise_power = USERS * 10 ** (-snr_db / 10)
+    signals = (send(noise_power) for send in (linear, limited))
+    cells = (
+        f"{block_error_rate(sent, noise_power):17.3f}  {aclr_db(sent):13.1f}" for sent in signals
+    )
+    print(f"{snr_db:7}  ", *cells)

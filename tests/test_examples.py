@@ -46,9 +46,10 @@ def test_sionna_link(capsys):
 def test_sionna_ofdm(capsys):
     pytest.importorskip("sionna.phy")
     numbers = numbers_from("sionna_ofdm.py", capsys)
-    linear, own = numbers[1::3], numbers[2::3]
+    linear, own = numbers[1::5], numbers[3::5]
     assert all(ours <= theirs for ours, theirs in zip(own, linear, strict=True))
-    assert own[2] < 1e-3 < 1e-2 < min(own[0], linear[1])
+    assert max(own[2], linear[4]) < 0.1 < 0.5 < min(own[0], linear[2])
+    assert min(numbers[2::5] + numbers[4::5]) >= 45
 
 
 @pytest.mark.slow

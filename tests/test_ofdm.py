@@ -35,7 +35,9 @@ def test_on_each_device(device, mode, dtype):
     common.check_ofdm(mode, 96, 50, 5, 40, dtype, device)
 
 
-@pytest.mark.parametrize("fft_size", [*range(3, 34), 1536, 3072, 3125, 16_381, 16_384])
+@pytest.mark.parametrize(
+    "fft_size", [*range(3, 34), 1536, 3072, 3125, 16_381, 16_384, 32_749, 32_768]
+)
 def test_any_fft_size(fft_size):
     common.check_ofdm("leakage", fft_size, min(fft_size, 50), 2, 3, batch=(1, 1))
 
@@ -201,7 +203,7 @@ S, H = slot()
         (lambda: cepfast.OFDM(8, []), "0 subcarriers do not fit"),
         (lambda: cepfast.OFDM(8, 9), "9 subcarriers do not fit an fft_size of 8"),
         (lambda: cepfast.OFDM(16)(S, H), "20 subcarriers do not fit an fft_size of 16"),
-        (lambda: cepfast.OFDM(16_385), "fft_size must be from 1 to 16,384"),
+        (lambda: cepfast.OFDM(32_769), "fft_size must be from 1 to 32,768"),
         (lambda: cepfast.OFDM(8, envelope="flat"), "unknown envelope"),
         (lambda: cepfast.OFDM(8, leakage_weight=2), "leakage_weight must be from 0 to 1"),
         (lambda: cepfast.OFDM(32, 19)(S, H), "19 subcarriers, but s has 20"),

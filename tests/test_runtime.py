@@ -119,7 +119,8 @@ def test_imports_are_lazy():
         "assert not {'torch', 'numpy'} & set(sys.modules)\n"
         "from cepfast import *\n"
         "precode([1.0], [[1.0, 2.0]], 'cepnet')\n"
-        "print({'scipy', 'h5py', 'matplotlib', 'rich', 'torch._dynamo'} & set(sys.modules))"
+        "heavy = {'sionna', 'scipy', 'h5py', 'matplotlib', 'rich', 'torch._dynamo'}\n"
+        "print(heavy & set(sys.modules))"
     )
     assert done.stdout == "set()\n", done.stderr
 
@@ -181,7 +182,7 @@ def test_imports_point_one_way():
         ("ops", "reference"),
         ("precoders",),
         ("link",),
-        ("training", "channels", "checking"),
+        ("training", "channels", "checking", "sionna"),
         ("paper", "_training"),
         ("cli",),
         ("__main__", "__init__"),

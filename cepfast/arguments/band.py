@@ -1,7 +1,7 @@
 """The band of a link: its subcarriers, and how arrays must fit them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,6 +24,7 @@ class Band:
 
     fft_size: int
     given_bins: Tensor | None = None  # negative ones count from the end; None leaves them open
+    given_oversampling: int | None = None
 
     axes: ClassVar[tuple[str, ...]] = ("subcarriers",)  # what a caller's arrays have for the band
     time_axes: ClassVar[tuple[str, ...]] = ("samples",)
@@ -38,26 +39,50 @@ class Band:
         )
 
     @property
+    def frequencies(self) -> Tensor:
+        """The bins, with those of the upper half negative."""
+        return (self.bins + self.fft_size // 2) % self.fft_size - self.fft_size // 2
+
+    @property
+    def width(self) -> int:
+        """In subcarriers, from edge to edge."""
+        lowest, highest = self.frequencies.aminmax()
+        return int(highest - lowest) + 1
+
+    @property
+    def oversampling(self) -> int:
+        return self.given_oversampling or 1
+
+    @property
+    def samples(self) -> int:
+        """In a symbol."""
+        return self.oversampling * self.fft_size
+
+    def dense(self) -> "Band":
+        """The same subcarriers, as bins of the oversampled DFT."""
+        return Band(self.samples, self.frequencies) if self.oversampling > 1 else self
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The lengths of ``axes``."""
         return (len(self.bins),) * len(self.axes)
 
     @property
     def occupied(self) -> float:
-        return len(self.bins) / self.fft_size
+        return len(self.bins) / self.samples
 
     def fitted(self, count: int | None) -> "Band":
         """With the bins for channels that have ``count`` subcarriers, or else with all."""
         if self.given_bins is not None:
             return self
-        return Band(
-            self.fft_size, centred(self.fft_size if count is None else count, self.fft_size)
-        )
+        bins = centred(self.fft_size if count is None else count, self.fft_size)
+        return replace(self, given_bins=bins)
 
     def settings(self, as_given: bool = False) -> dict[str, Any]:
         """What a stored file says of the band."""
         bins = self.bins if self.given_bins is None or not as_given else self.given_bins
-        return {"fft_size": self.fft_size, "subcarriers": bins.tolist()}
+        more = {"oversampling": self.oversampling} if self.oversampling > 1 else {}
+        return {"fft_size": self.fft_size, "subcarriers": bins.tolist(), **more}
 
     def from_caller(self, array: Tensor, core: int) -> Tensor:
         return array if array.dim() > core else array.unsqueeze(0)
@@ -66,11 +91,13 @@ class Band:
         return array
 
     def to_band(self, x: Tensor) -> Tensor:
-        return torch.fft.fft(x, dim=-2, norm="ortho").index_select(-2, self.bins.to(x.device))
+        """``x`` may have any oversampling."""
+        bins = self.frequencies.to(x.device) % x.shape[-2]
+        return torch.fft.fft(x, dim=-2, norm="ortho").index_select(-2, bins)
 
     def to_time(self, X: Tensor) -> Tensor:
-        spectrum = X.new_zeros(*X.shape[:-2], self.fft_size, X.shape[-1])
-        spectrum = spectrum.index_copy(-2, self.bins.to(X.device), X)
+        spectrum = X.new_zeros(*X.shape[:-2], self.samples, X.shape[-1])
+        spectrum = spectrum.index_copy(-2, self.dense().bins.to(X.device), X)
         return torch.fft.ifft(spectrum, dim=-2, norm="ortho")
 
     def spectrum(self, x: Tensor) -> Tensor:
@@ -79,9 +106,9 @@ class Band:
 
     def aclr_db(self, spectrum: Tensor) -> Tensor | None:
         """The power in the band over that in the worse adjacent one, if there is room for those."""
-        bins = self.bins.cpu()
+        bins = self.dense().bins.cpu()
         shift = round(ADJACENT_SPACING * len(bins))
-        bands = torch.stack([bins, bins - shift, bins + shift]) % self.fft_size
+        bands = torch.stack([bins, bins - shift, bins + shift]) % self.samples
         if len(bands.unique()) < bands.numel():
             return None
         leak = spectrum[..., bands[1:]].sum(-1).amax(-1)
@@ -117,9 +144,18 @@ with torch.inference_mode(False):
     FLAT = _Flat(1, torch.zeros(1, dtype=torch.int64, device="cpu"))
 
 
-def band_option(fft_size: Any, subcarriers: Any = None) -> Band:
+def band_option(fft_size: Any, subcarriers: Any = None, oversampling: Any = None) -> Band:
     size = fft_size_option(fft_size)
-    return Band(size, None if subcarriers is None else checked_bins(subcarriers, size))
+    if oversampling is not None:
+        oversampling = whole_number("oversampling", oversampling, 1)
+        if oversampling * size > MAX_FFT_SIZE:
+            raise ValueError(
+                f"an fft_size of {size:,} oversampled {oversampling} times is past the limit of "
+                f"{MAX_FFT_SIZE:,} samples in a symbol; take oversampling={MAX_FFT_SIZE // size}"
+            )
+    return Band(
+        size, None if subcarriers is None else checked_bins(subcarriers, size), oversampling
+    )
 
 
 def fft_size_option(fft_size: Any) -> int:
@@ -180,6 +216,7 @@ def no_room(band: Band) -> ValueError:
     count = len(band.bins)
     return ValueError(
         f"there is no room for the adjacent bands of ACLR: moved by {ADJACENT_SPACING} times their "
-        f"count, these {count:,} subcarriers overlap in {band.fft_size:,} bins. A contiguous band "
-        f"needs an fft_size of at least {math.ceil((1 + 2 * ADJACENT_SPACING) * count) + 2:,}"
+        f"count, these {count:,} subcarriers overlap in {band.samples:,} bins. A contiguous band "
+        f"needs at least {math.ceil((1 + 2 * ADJACENT_SPACING) * count) + 2:,}; pass oversampling, "
+        "or measure with on_air, which takes any grid"
     )

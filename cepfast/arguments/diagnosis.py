@@ -14,6 +14,7 @@ import cepfast
 from cepfast.arguments.arrays import distinct
 
 DIVERGED = "CEPNet has diverged on most problems"
+UNDELIVERED = "some OFDM symbols could not be delivered"
 _LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (cepfast.__file__, torch.__file__))
 
 
@@ -101,10 +102,10 @@ def warn_if_diverged(count: int, problems: int) -> None:
 
 
 @contextlib.contextmanager
-def expecting_divergence() -> Iterator[None]:
-    """For work that tries weights in order to find out."""
+def expecting(message: str) -> Iterator[None]:
+    """For work that tries weights, or random symbols, in order to find out."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", DIVERGED)
+        warnings.filterwarnings("ignore", message)
         yield
 
 

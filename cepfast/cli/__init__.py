@@ -16,6 +16,7 @@ _REMEDIES = {
     "may be transposed": "On the command line: --axes.",
     "all-zero row": "On the command line: groups from a pool in --axes leave them out.",
     "were trained for": "On the command line: cepfast train --start, then --weights.",
+    "too coarse": "On the command line: --oversampling.",
     "has diverged": "On the command line: --normalize spectral, or the method admm.",
 }
 # torch reports a missing CUDA with an AssertionError.

@@ -14,9 +14,12 @@ from cepfast.files.arrays.pool import Pool
 from cepfast.link.channels.models import MODEL_NAMES, MODELS
 from cepfast.precoders.base import Precoder
 from cepfast.precoders.cepnet import CEPNet
+from cepfast.precoders.ofdm.amplifier import Amplifier
 from cepfast.precoders.precode import METHODS, for_link
 from cepfast.precoders.registry import BASELINES
 from cepfast.runs.devices import local_device
+
+_ON_AIR = ("oversampling", "prefix", "window", "amplifier")
 
 
 def device(options: Namespace) -> torch.device:
@@ -38,7 +41,7 @@ def check_methods(options: Namespace, methods: list[str]) -> None:
         raise ValueError(
             "cepnet's weights fix its iterations, and zero forcing has none; leave --iterations out"
         )
-    wideband = ("subcarriers", "envelope", "leakage_weight", "taps")
+    wideband = ("subcarriers", "envelope", "leakage_weight", "taps", *_ON_AIR)
     if options.fft_size is None:
         given = [f"--{key}" for key in wideband if getattr(options, key, None) is not None]
         if given := given + ["the method ofdm"] * ("ofdm" in methods):
@@ -51,7 +54,15 @@ def band(options: Namespace) -> Band:
     """``train`` has no options for one."""
     if getattr(options, "fft_size", None) is None:
         return FLAT
-    return band_option(options.fft_size, options.subcarriers)
+    return band_option(options.fft_size, options.subcarriers, options.oversampling)
+
+
+def on_air(options: Namespace) -> dict[str, Any]:
+    """The prefix, window and amplifier, if any option asks for the link to be measured there."""
+    if all(getattr(options, key) is None for key in _ON_AIR):
+        return {}
+    amplifier = Amplifier() if options.amplifier is None else Amplifier(options.amplifier)
+    return {"prefix": options.prefix, "window": options.window, "amplifier": amplifier}
 
 
 def precoder(options: Namespace, method: str, modulation: str) -> Precoder:

@@ -146,6 +146,21 @@ def _precoder_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--envelope", choices=("constant", "peak"), help="(default: constant)")
     add("--leakage-weight", type=float, metavar="W", help="from 0 to 1 (default: 0, or 1 for peak)")
+    add("--oversampling", type=int, metavar="L", help="precode L times N samples (default: 1)")
+    add(
+        "--prefix",
+        type=_prefix,
+        metavar="N",
+        help="the cyclic prefix, or one for each symbol, as in 160,144,144 (default: 7%% of N)",
+    )
+    add("--window", type=int, metavar="N", help="(default: half the prefix for peak, or none)")
+    add(
+        "--amplifier",
+        type=_smoothness,
+        metavar="MODEL",
+        help="limiter (the default), or rapp:P for Rapp's model with smoothness P. This or any of "
+        "the three before it has the link measured on the air, behind the amplifiers",
+    )
 
 
 def _noise_options(parser: argparse.ArgumentParser) -> None:
@@ -242,6 +257,21 @@ def _bins(text: str) -> int | list[int]:
         message = f"{text!r} is not a count, or bins and ranges FIRST:LAST such as -150:-1,1:150"
         raise argparse.ArgumentTypeError(message) from None
     return [one for ends in ranges for one in range(ends[0], ends[-1] + 1)]
+
+
+def _prefix(text: str) -> int | list[int]:
+    try:
+        first, *others = map(int, _words(text))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a length, or a list of them") from None
+    return [first, *others] if others else first
+
+
+def _smoothness(text: str) -> float:
+    try:
+        return float("inf" if text.lower() == "limiter" else text.lower().removeprefix("rapp:"))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not limiter, or such as rapp:3") from None
 
 
 def _gain(text: str) -> float | str:

@@ -21,10 +21,18 @@ from cepfast.files.arrays.channels import Data
 from cepfast.files.arrays.layout import Axes
 from cepfast.files.arrays.pool import Groups, Pool
 from cepfast.link.channels.models import stream, symbols
+from cepfast.link.metrics import decibels
 from cepfast.precoders.base import Precoder
 from cepfast.precoders.in_pieces import precode_in_pieces
+from cepfast.precoders.ofdm.precoder import OFDM
 
 FORMAT_VERSION = 1
+_FIGURES = {
+    "papr_db": ("PAPR", "{:.1f} dB"),
+    "aclr_db": ("ACLR", "{:.1f} dB"),
+    "on_air_evm_db": ("EVM on the air", "{:.1f} dB"),
+    "efficiency": ("efficiency", "{:.0%}"),
+}
 
 
 def run(options: Namespace) -> None:
@@ -59,6 +67,8 @@ def run(options: Namespace) -> None:
     precoder = choices.precoder(options, options.method, modulation)._on(band, options.method)
     s = _symbols(options, data, H, band)
     H = H.unsqueeze(-3) if len(in_file) < len(band.axes) else H
+    if isinstance(precoder, OFDM) and choices.on_air(options):
+        precoder._framing(options.prefix, options.window, s.shape[-3])  # raises before the work
     start = time.perf_counter()
     x, gain, mui = precode_in_pieces(
         precoder,
@@ -82,6 +92,19 @@ def run(options: Namespace) -> None:
         name: float(values.nan_to_num().clamp(-300, 300).mean())
         for name, values in precoder._emissions(x).items()
     }
+    if isinstance(precoder, OFDM) and (chain := choices.on_air(options)):
+        per_burst = (H.unsqueeze(-4), x)
+        air = precoder.on_air(
+            s, *per_burst, gain=gain[..., None, None, :], power=options.power, **chain
+        )
+        signal = precoder.waveform(x, chain["prefix"], chain["window"])
+        extras["waveform"] = (signal, ("samples", "antennas"))
+        figures = {
+            "papr_db": float(air.papr_db.nan_to_num().mean()),
+            "aclr_db": -decibels(float((10 ** (-air.aclr_db / 10)).nan_to_num().mean())),
+            "on_air_evm_db": decibels(float((10 ** (air.evm_db / 10)).mean())),
+            "efficiency": float(air.efficiency.nan_to_num().mean()),
+        }
     contents = precoded.write(options.output, data, settings, arrays | extras)
     _summarize(options, contents, mui.double().flatten().numpy(), H.shape[-2:], seconds, figures)
 
@@ -189,7 +212,7 @@ def _summarize(
             "EVM" if figures else "MUI",
             "{:.2f} dB mean, {:.2f} dB median, {:.2f} dB worst".format(*levels),
         ),
-        *((name[:-3].upper(), f"{value:.1f} dB") for name, value in figures.items()),
+        *((_FIGURES[name][0], _FIGURES[name][1].format(value)) for name, value in figures.items()),
         ("median gain", f"{summary['median_gain']:.4g}"),
         ("time", f"{seconds:.3f} s"),
         (options.output, "\n".join(arrays)),

@@ -26,6 +26,7 @@ _PASSED_ON = (
     "phase_bits",
     "fft_size",
     "subcarriers",
+    "oversampling",
     "seed",
 )
 
@@ -45,7 +46,7 @@ def run(options: Namespace) -> None:
         name: name if name in BASELINES else choices.precoder(options, name, options.modulation)
         for name in methods
     }
-    passed = {name: getattr(options, name) for name in _PASSED_ON}
+    passed = {name: getattr(options, name) for name in _PASSED_ON} | choices.on_air(options)
     result = simulate(precoders, channels, device=choices.device(options), **passed)
     if not report.leads():
         return
@@ -84,6 +85,7 @@ def _tables(result: Simulation) -> Iterator[report.Table]:
     ]
     for name, curve in result.items():
         figures = {"Power": curve.power, "PAPR, dB": curve.papr_db, "ACLR, dB": curve.aclr_db}
+        figures["Efficiency"] = curve.efficiency
         measured = {key: values for key, values in figures.items() if values is not None}
         rows = [
             (
@@ -94,7 +96,7 @@ def _tables(result: Simulation) -> Iterator[report.Table]:
                 f"{curve.rate.value[i]:.3f}",
                 f"{decibels(curve.mui.value[i]):.1f}",
                 *(
-                    format(values[i], ".3g" if key == "Power" else ".1f")
+                    format(values[i], {"Power": ".3g", "Efficiency": ".0%"}.get(key, ".1f"))
                     for key, values in measured.items()
                 ),
             )

@@ -8,10 +8,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 
+from cepfast.arguments.band import Band
 from cepfast.arguments.limits import one_of
 from cepfast.link.metrics import Estimate, Floats
 from cepfast.link.simulation import Simulation
+from cepfast.precoders.ofdm.air import MASK_DB, channels_beside
 from cepfast.precoders.registry import REGISTRY
 
 # A label, a colour, a marker and a line for each curve. A method looks the same in every plot.
@@ -138,14 +141,24 @@ def draw(axes: Any, x: Floats, estimates: Mapping[Any, Estimate], metric: str) -
 
 
 def _draw_spectra(axes: Any, result: Simulation) -> None:
-    size, bins = result.settings["fft_size"], result.settings["subcarriers"]
-    places = np.arange(size) - size // 2
+    band = Band(result.settings["fft_size"], torch.tensor(result.settings["subcarriers"]))
+    channels, frequencies = channels_beside(band).numpy(), band.frequencies.numpy()
     for turn, (name, style) in enumerate(styles(result).items()):
         spectra = result[name].spectrum
         assert spectra is not None
         power = spectra[result.snr_db.argmax()]
-        level = 10 * np.log10(np.maximum(power[places] / max(power[bins].mean(), 1e-300), 1e-8))
-        axes.plot(places, level, markevery=(turn * size // 40 % size, max(size // 8, 1)), **style)
+        size, on_air = len(power), "amplifier" in result.settings
+        places = np.arange(size) - size // 2
+        if on_air:
+            places = np.arange(channels.min() - band.width // 4, channels.max() + band.width // 4)
+        relative = power[places % size] / max(power[frequencies].mean(), 1e-300)
+        marks = (turn * len(places) // 40 % len(places), max(len(places) // 8, 1))
+        axes.plot(places, 10 * np.log10(np.maximum(relative, 1e-8)), markevery=marks, **style)
+    if on_air or result[name].aclr_db is not None:
+        level = 10 * np.log10(len(frequencies) / band.width) - MASK_DB
+        ends = channels[1:, 0], channels[1:, -1]
+        label = f"Mask: ACLR of {MASK_DB:g} dB"
+        axes.hlines([level] * 2, *ends, "#555555", linewidth=2.2, label=label, zorder=3)
     axes.margins(x=0)
 
 
@@ -161,6 +174,8 @@ def title(settings: Mapping[str, Any]) -> str:
         modulation[:-3] + "-" * modulation[0].isdigit() + modulation[-3:],
         "fft_size" in settings
         and f"{len(settings['subcarriers'])} of {settings['fft_size']} subcarriers",
+        "oversampling" in settings and f"oversampling {settings['oversampling']}",
+        str(settings.get("amplifier", "")).replace("rapp:", "Rapp, p = "),
         rules.get(gain) or f"gain {gain:g}",
         bits and f"{bits} phase bit{'s' * (bits > 1)}",
         error and f"estimation error {error:g}",

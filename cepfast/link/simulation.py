@@ -16,7 +16,7 @@ from cepfast.link.metrics import Estimate, Floats
 FORMAT_VERSION = 1
 ESTIMATES = ("ber", "ser", "rate", "mui")
 _COUNTS = ("bit_errors", "symbol_errors")
-_FIGURES = ("power", "envelope_spread", "evm_db", "papr_db", "aclr_db")
+_FIGURES = ("power", "envelope_spread", "evm_db", "papr_db", "aclr_db", "efficiency")
 _SETTINGS = (
     "channels",
     "users",
@@ -40,7 +40,8 @@ class Curve:
         power: the mean that was sent; for OFDM, per subcarrier.
         envelope_spread: the standard deviation of ``|x_n|`` over its mean.
         evm_db, papr_db, aclr_db: for OFDM; the last, if the adjacent bands have room.
-        spectrum: for OFDM, the mean power in each bin, ``[snr, fft_size]``.
+        spectrum: for OFDM, the mean power in each bin, ``[snr, bins]``, in DFT order.
+        efficiency: on the air, that of class B amplifiers.
     """
 
     ber: Estimate
@@ -55,6 +56,7 @@ class Curve:
     papr_db: Floats | None = None
     aclr_db: Floats | None = None
     spectrum: Floats | None = None
+    efficiency: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,8 @@ def as_csv(result: Simulation) -> bytes:
     settings = {key: value for key, value in result.settings.items() if key != "power"}
     if "subcarriers" in settings:
         settings["subcarriers"] = len(settings["subcarriers"])
+    if isinstance(settings.get("prefix"), list):
+        settings["prefix"] = " ".join(map(str, settings["prefix"]))
     settings["format_version"] = FORMAT_VERSION
     return tables.as_csv([row | settings for row in result.rows()])
 

@@ -33,7 +33,7 @@ def precode_in_pieces(
     band, (users, antennas) = precoder._band(), H.shape[-2:]
     core = 2 + len(band.axes)
     batch, vectors = s.shape[:-core], s.shape[-core]
-    signal = (*[band.fft_size] * len(band.time_axes), antennas)
+    signal = (*[band.samples] * len(band.time_axes), antennas)
     dtype = torch.promote_types(s.dtype, H.dtype)
     size = 2 * math.prod((*batch, vectors, *signal)) * dtype.itemsize
     check_memory("the result", size, "precode fewer vectors at a time")
@@ -42,7 +42,7 @@ def precode_in_pieces(
     gains, interference = x.real.new_empty(len(H), users), x.real.new_empty(len(H), vectors)
 
     iterations = max(getattr(precoder, "iterations", None) or 0, 20)
-    most = 2**27 // ((users + 4) * (antennas + 16) * iterations * band.fft_size)
+    most = 2**27 // ((users + 4) * (antennas + 16) * iterations * band.samples)
     most = max(most, _SLOT ** len(band.axes))
     with progress_bar("Precoding", len(H) * vectors, None) as advance:
         for blocks in pieces(len(H), max(1, most // vectors)):

@@ -38,7 +38,9 @@ def precoder_for(method: Any) -> Callable[..., Any]:
 def for_link(method: str, modulation: str, band: Band, **options: Any) -> Precoder:
     """The precoder of that name, for a caller who knows the link. Over a band, ADMM is OFDM."""
     if band is not FLAT and method in ("admm", "ofdm"):
-        return cepfast.OFDM(band.fft_size, band.given_bins, **options)
+        return cepfast.OFDM(
+            band.fft_size, band.given_bins, oversampling=band.given_oversampling, **options
+        )
     kind = getattr(cepfast, REGISTRY[method].class_name)
     if REGISTRY[method].needs_modulation:
         return kind(modulation, **options)

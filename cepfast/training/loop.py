@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from cepfast.arguments.constellations import constellation
-from cepfast.arguments.diagnosis import expecting_divergence
+from cepfast.arguments.diagnosis import DIVERGED, expecting
 from cepfast.arguments.limits import (
     Normalize,
     noise_option,
@@ -165,7 +165,7 @@ def train(
     shown = progress if processes.rank == 0 else False
     with (
         torch.no_grad(),
-        expecting_divergence(),
+        expecting(DIVERGED),
         progress_bar("Training", schedule.epochs, shown, run.epochs) as advance,
     ):
         if not run.epochs:

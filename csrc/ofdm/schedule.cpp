@@ -21,7 +21,7 @@ bool factorize(int length, Plan& plan) {
 }  // namespace
 
 Plan make_plan(Job& job, const Shape& shape) {
-  if (job.users > kMostUsers || job.fft_size > 1 << (kMostStages - 2)) {
+  if (job.users > kMostUsers || job.fft_size > kMostSamples) {
     throw std::invalid_argument("this OFDM call is past the limits of the kernels");
   }
   Plan plan{};

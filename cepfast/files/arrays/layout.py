@@ -126,9 +126,8 @@ def axes_like(axes: Axes, symbols: Axes, channels: Axes) -> Axes:
         channels = ("batch", "subcarriers", "users", "antennas")[
             :: 1 if channels[0] != "antennas" else -1
         ]
-    if set(axes) - {"antennas", "samples"} <= set(symbols) and axes.count("batch") == symbols.count(
-        "batch"
-    ):
+    covered = set(axes) - {"antennas", "samples"} <= set(symbols)
+    if symbols and covered and axes.count("batch") == symbols.count("batch"):
         model = merged(symbols)
         beside = {"users": ["users", "antennas"]}
     else:

@@ -1,13 +1,15 @@
 """Monte Carlo simulation of an uncoded downlink."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
+from cepfast.arguments.band import FLAT
 from cepfast.arguments.constellations import constellation
-from cepfast.arguments.diagnosis import warn
+from cepfast.arguments.diagnosis import UNDELIVERED, expecting, warn
 from cepfast.arguments.limits import (
     phase_bits_option,
     positive_number,
@@ -17,21 +19,16 @@ from cepfast.arguments.limits import (
 )
 from cepfast.link.channels.sources import Source
 from cepfast.link.metrics import Floats, Spread, error_rate, mean_estimate
-from cepfast.link.monte_carlo.trials import (
-    BIT_ERRORS,
-    MEAN_MAGNITUDE,
-    MEAN_SQUARE,
-    MUI,
-    PEAK_SQUARE,
-    RATE,
-    SPECTRUM,
-    SYMBOL_ERRORS,
-    Trials,
-)
+from cepfast.link.monte_carlo.emissions import AtSamples, OnTheAir
+from cepfast.link.monte_carlo.trials import BIT_ERRORS, MUI, RATE, SYMBOL_ERRORS, Trials
 from cepfast.link.receivers import Gains
 from cepfast.link.simulation import Curve, Simulation
 from cepfast.link.transmitters import lineup
+from cepfast.link.transmitters.zero_forcing import zero_forcing
 from cepfast.precoders.base import Precoder
+from cepfast.precoders.ofdm.air import Chain
+from cepfast.precoders.ofdm.amplifier import amplifier_option
+from cepfast.precoders.ofdm.framing import framing_option
 from cepfast.runs.devices import local_device, with_cpu_default
 from cepfast.runs.processes import Processes
 from cepfast.runs.progress import progress_bar
@@ -54,6 +51,10 @@ def simulate(
     phase_bits: int | None = None,
     fft_size: int | None = None,
     subcarriers: Any = None,
+    oversampling: int | None = None,
+    prefix: Any = None,
+    window: int | None = None,
+    amplifier: Callable[[Any], Any] | None = None,
     seed: int = 0,
     device: str | torch.device = "cpu",
     progress: bool | None = None,
@@ -85,6 +86,10 @@ def simulate(
         phase_bits: as in ``precode``. Of the baselines, only ``"rzf_phase"`` follows it.
         fft_size, subcarriers: as for ``OFDM``. They make the link wideband, as a precoder of that
             class does, and ``"ofdm"`` or ``"admm"`` is then that precoder at its defaults.
+        oversampling, prefix, window, amplifier: as for ``OFDM`` and its ``on_air``. Any of them
+            puts a wideband link on the air: each block is then a burst, which every precoder but
+            ``"rzf"`` sends through the same amplifier, and all is measured behind that. Beside a
+            peak limit, ``"rzf_clipped"`` backs off until its ACLR is 45 dB.
         seed: one seed gives the same draws, whatever the precoders, SNRs and processes.
         device: where the work is done. A GPU draws its own random numbers, so a seed gives
             other draws there than on the CPU.
@@ -107,12 +112,25 @@ def simulate(
         "phase_bits": phase_bits_option(phase_bits),
     }
     source = Source(
-        channels, users, antennas, lineup.agreed_band(named.values(), fft_size, subcarriers)
+        channels,
+        users,
+        antennas,
+        lineup.agreed_band(named.values(), fft_size, subcarriers, oversampling),
     )
     gains, band = Gains(gain, source, **known), source.band
+    tap = AtSamples(band, source.antennas)
+    if any(option is not None for option in (oversampling, prefix, window, amplifier)):
+        if band is FLAT:
+            raise ValueError("amplifier, prefix and window are for OFDM; give fft_size too")
+        smooth = lineup.has_peak_limit(named.values())
+        framing = framing_option(prefix, window, band.fft_size, block_length, smooth)
+        tap = OnTheAir(Chain(band, framing, amplifier_option(amplifier)), source.antennas)
     trials = Trials(
         source=source,
-        transmitters=lineup.transmitters(named, band, per_user=gains.name == "per_user", **known),
+        tap=tap,
+        transmitters=lineup.transmitters(
+            named, band, tap.chain, per_user=gains.name == "per_user", **known
+        ),
         noises=(power * 10 ** (-snrs / 10)).tolist(),
         alphabet=alphabet,
         gains=gains,
@@ -137,8 +155,11 @@ def simulate(
     }
     if power != 1:
         settings["power"] = power
-    settings.update(band.settings())
-    curves = {name: _curve(trials, moments[:, t], emissions[t]) for t, name in enumerate(named)}
+    settings.update(tap.settings())
+    curves = {
+        name: _curve(trials, moments[:, t], emissions[t], transmit is zero_forcing)
+        for t, (name, transmit) in enumerate(zip(named, trials.transmitters, strict=True))
+    }
     for name, method in named.items():
         if callable(method) and not isinstance(method, Precoder):
             _warn_if_too_loud(name, curves[name], trials)
@@ -153,7 +174,11 @@ def _measured(trials: Trials, progress: bool | None) -> tuple[Floats, Floats]:
     extremes = torch.full_like(sums, -math.inf)
     visible = progress if processes.rank == 0 else False
     own = trials.sendings // processes.count
-    with torch.no_grad(), progress_bar("Simulating", own, visible) as advance:
+    with (
+        torch.no_grad(),
+        expecting(UNDELIVERED),
+        progress_bar("Simulating", own, visible) as advance,
+    ):
         for chunk in range(processes.rank, trials.chunks, processes.count):
             found = trials.run(chunk, advance)
             sums += torch.stack([found.sum(-1), found.square().sum(-1)])
@@ -163,7 +188,7 @@ def _measured(trials: Trials, progress: bool | None) -> tuple[Floats, Floats]:
     return moments.numpy(), processes.total(trials.emissions).numpy() / trials.sendings
 
 
-def _curve(trials: Trials, moments: Floats, emissions: Floats) -> Curve:
+def _curve(trials: Trials, moments: Floats, emissions: Floats, linear: bool) -> Curve:
     clusters = trials.clusters
     symbols = trials.vectors // clusters * trials.source.users
     spreads = [Spread(*fields, clusters) for fields in moments.transpose(2, 0, 1)]  # type: ignore[call-arg]
@@ -175,27 +200,8 @@ def _curve(trials: Trials, moments: Floats, emissions: Floats) -> Curve:
         mui=mui,
         bit_errors=spreads[BIT_ERRORS].total.astype(np.int64),
         symbol_errors=spreads[SYMBOL_ERRORS].total.astype(np.int64),
-        **_radiated(trials, emissions, mui.value),
+        **trials.tap.figures(emissions, mui.value, trials.power, linear),
     )
-
-
-def _radiated(trials: Trials, emissions: Floats, mui: Floats) -> dict[str, Any]:
-    band, square = trials.source.band, emissions[:, MEAN_SQUARE]
-    entries = trials.source.antennas * (band.fft_size / len(band.bins))
-    spectrum = trials.power * emissions[:, SPECTRUM:]
-    aclr_db = band.aclr_db(torch.from_numpy(spectrum))
-    with np.errstate(divide="ignore", invalid="ignore"):  # a function may send nothing
-        figures = {
-            "evm_db": 10 * np.log10(mui),
-            "papr_db": 10 * np.log10(emissions[:, PEAK_SQUARE] / square),
-            "aclr_db": None if aclr_db is None else aclr_db.numpy(),
-            "spectrum": spectrum,
-        }
-        return {
-            "power": trials.power * entries * square,
-            "envelope_spread": np.maximum(square / emissions[:, MEAN_MAGNITUDE] ** 2 - 1, 0) ** 0.5,
-            **{name: figures[name] for name in band.figures},
-        }
 
 
 def _warn_if_too_loud(name: str, curve: Curve, trials: Trials) -> None:

@@ -17,19 +17,19 @@ from cepfast.arguments.constellations import Constellation
 from cepfast.arguments.diagnosis import warn
 from cepfast.link.channels.models import complex_normal, stream
 from cepfast.link.channels.sources import Source
+from cepfast.link.monte_carlo.emissions import SPECTRUM, AtSamples
 from cepfast.link.receivers import Gains
 from cepfast.link.transmitters.fading import Fading, GainRule, Transmitter
 from cepfast.reference.geometry import squares
 
 BIT_ERRORS, SYMBOL_ERRORS, RATE, MUI = range(4)
-# Sums over the vectors or OFDM symbols that are sent. The spectrum follows them.
-MEAN_SQUARE, MEAN_MAGNITUDE, PEAK_SQUARE, SPECTRUM = range(4)
 GPU_ROOM = 32  # how many times larger a chunk is there
 
 
 @dataclass
 class Trials:
     source: Source
+    tap: AtSamples
     transmitters: Sequence[Transmitter]
     noises: Sequence[float]
     alphabet: Constellation
@@ -54,14 +54,14 @@ class Trials:
         # ask the system for fresh pages in every chunk. An OFDM symbol counts as one vector.
         widest, band = max(source.antennas, source.users), source.band
         room = GPU_ROOM if self.device.type == "cuda" else 1
-        self._most_vectors = max(1, room * (band.samples_at_once // band.fft_size) // widest)
+        self._most_vectors = max(1, room * (band.samples_at_once // band.samples) // widest)
         most_channels = min(room * 2**20 // (math.prod(source.shape[:-1]) * widest), room * 2**14)
         self._most_blocks = max(1, min(most_channels, self._most_vectors // self.block_length))
         self._chunk = max(1, self._most_blocks // self.visits)
         self.chunks = -(-self.clusters // self._chunk)
         self.sendings = self.clusters * self.visits * self.block_length
         self.vectors = self.sendings * len(band.bins)
-        self.emissions = self._zeros(SPECTRUM + band.fft_size)
+        self.emissions = self._zeros(SPECTRUM + self.tap.bins)
 
     def run(self, chunk: int, advance: Callable[[int], None]) -> Tensor:
         """Per cluster, the errors and the mean rate and MUI: ``[transmitter, snr, 4, cluster]``."""
@@ -123,12 +123,6 @@ class Trials:
 
         return Fading(H, estimate, self.noises, band, gains)
 
-    def _emission(self, x: Tensor) -> Tensor:
-        sizes = squares(x).flatten(2).flatten(0, 1).sqrt_()
-        peaks, sizes, entries = sizes.amax(1).double(), sizes.double().flatten(), sizes.shape[1]
-        found = torch.stack([sizes @ sizes / entries, sizes.sum() / entries, peaks @ peaks])
-        return torch.cat([found, self.source.band.spectrum(x).double().sum((0, 1))])
-
     def _send(
         self, fading: Fading, generator: torch.Generator, advance: Callable[[int], None]
     ) -> Tensor:
@@ -144,8 +138,9 @@ class Trials:
             labels = labels.to(self.device)
             s = points[labels]
             for t, transmit in enumerate(self.transmitters):
-                for x, y, gain, snrs in transmit(s, fading):
-                    self.emissions[t, snrs[0] : snrs[-1] + 1] += self._emission(x)
+                for arrival in transmit(s, fading):
+                    (_, y, gain, snrs, _), emitted = self.tap.sent(arrival, s, fading, part)
+                    self.emissions[t, snrs[0] : snrs[-1] + 1] += emitted
                     miss = y - s
                     power = squares(miss).sum(1, keepdim=True).double()
                     power = power / self.block_length + interference.get((t, snrs[0]), 0)

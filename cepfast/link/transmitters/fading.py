@@ -36,6 +36,7 @@ class Arrival(NamedTuple):
     y: Tensor  # H x / gain
     gain: Tensor | float
     snrs: Sequence[int]  # the SNRs, by index, at which this arrives
+    linear: bool = False  # it is sent through perfect amplifiers
 
 
 Transmitter = Callable[[Tensor, Fading], Iterator[Arrival]]

@@ -13,6 +13,8 @@ from cepfast.link.transmitters.fading import Transmitter
 from cepfast.link.transmitters.precoding import precoding
 from cepfast.link.transmitters.zero_forcing import zero_forcing
 from cepfast.precoders.base import Precoder
+from cepfast.precoders.ofdm.air import Chain
+from cepfast.precoders.ofdm.precoder import OFDM
 from cepfast.precoders.precode import for_link, precoder_for
 from cepfast.precoders.registry import BASELINES, REGISTRY
 
@@ -38,15 +40,20 @@ def by_name(precoders: Any) -> dict[str, Any]:
     return dict(precoders)
 
 
-def agreed_band(precoders: Iterable[Any], fft_size: Any, subcarriers: Any) -> Band:
+def agreed_band(
+    precoders: Iterable[Any], fft_size: Any, subcarriers: Any, oversampling: Any
+) -> Band:
     """The one that the options and the wideband precoders have; flat if there is none."""
     own = (precoder._band() for precoder in precoders if isinstance(precoder, Precoder))
     bands = [band for band in own if band is not FLAT]
     if fft_size is None and not bands:
-        if subcarriers is not None:
-            raise ValueError("subcarriers is for OFDM; give fft_size too")
+        if subcarriers is not None or oversampling is not None:
+            name = "oversampling" if subcarriers is None else "subcarriers"
+            raise ValueError(f"{name} is for OFDM; give fft_size too")
         return FLAT
-    bands.append(band_option(bands[0].fft_size if fft_size is None else fft_size, subcarriers))
+    bands.append(
+        band_option(bands[0].fft_size if fft_size is None else fft_size, subcarriers, oversampling)
+    )
     lists = [band.bins.cpu() for band in bands if band.given_bins is not None]
     if len({band.fft_size for band in bands}) > 1 or not all(
         torch.equal(bins, lists[0]) for bins in lists
@@ -55,18 +62,25 @@ def agreed_band(precoders: Iterable[Any], fft_size: Any, subcarriers: Any) -> Ba
             "the precoders and options differ in fft_size or subcarriers, so they cannot share "
             "their draws; give them one grid, or simulate each apart"
         )
-    return Band(bands[0].fft_size, lists[0] if lists else None)
+    finest = max(band.given_oversampling or 0 for band in bands) or None
+    return Band(bands[0].fft_size, lists[0] if lists else None, finest)
+
+
+def has_peak_limit(precoders: Iterable[Any]) -> bool:
+    return any(isinstance(one, OFDM) and one.envelope == "peak" for one in precoders)
 
 
 def transmitters(
     precoders: dict[str, Any],
     band: Band,
+    chain: Chain | None,
     *,
     per_user: bool,
     modulation: str,
     phase_bits: int | None,
     estimation_error: float,
 ) -> list[Transmitter]:
+    masked = chain is not None and has_peak_limit(precoders.values())
     usual = for_link("admm", modulation, band)  # whose gains the caller's functions get
 
     def transmitter(name: str, method: Any) -> Transmitter:
@@ -76,7 +90,9 @@ def transmitters(
         if word in BASELINES:
             margin = squared_margin(modulation)
             clips = word == "rzf_clipped"
-            return Amplified(clips, phase_bits, band, margin, estimation_error, per_user)
+            return Amplified(
+                clips, phase_bits, band, margin, estimation_error, per_user, chain, masked and clips
+            )
         if word == "ofdm" and band is FLAT:
             raise ValueError('"ofdm" needs a grid; give fft_size, or take "admm"')
         if word:
@@ -84,6 +100,11 @@ def transmitters(
         if not isinstance(method, Precoder):
             return precoding(name, precoder_for(method), phase_bits, usual._gain_rule())
         own = method._on(band, name)
+        if chain is None and own._band().samples != band.samples:
+            raise ValueError(
+                "the precoders differ in oversampling, so they can be compared only on the air; "
+                "pass amplifier=cepfast.Amplifier()"
+            )
         return precoding(name, own, phase_bits, own._gain_rule())
 
     return [transmitter(name, method) for name, method in precoders.items()]

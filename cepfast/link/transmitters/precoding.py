@@ -25,7 +25,7 @@ def precoding(
                 x = precoder(s, H, gain=gain, **options)
             else:
                 A = H / (gain.unsqueeze(-1) if isinstance(gain, Tensor) else gain)
-                core = (*[band.fft_size] * len(band.time_axes), A.shape[-1])
+                core = (*[band.samples] * len(band.time_axes), A.shape[-1])
                 x = _from_function(name, precoder, s, A, core, options)
             x = band.from_caller(x, 1)
             gain = band.from_caller(gain, 1) if isinstance(gain, Tensor) else gain

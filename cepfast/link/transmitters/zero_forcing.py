@@ -40,4 +40,6 @@ def zero_forcing(s: Tensor, fading: Fading) -> Iterator[Arrival]:
         p = multiply(inverse, s.to(gram.dtype))
         y = multiply(cross, p) / own
         x = fading.band.to_time(adjoint(fading.estimate, (p / c).to(s.dtype)))
-        yield Arrival(x, y.to(s.dtype), (own / c).to(s.real.dtype).clamp(1e-30, 1e30), [index])
+        yield Arrival(
+            x, y.to(s.dtype), (own / c).to(s.real.dtype).clamp(1e-30, 1e30), [index], True
+        )

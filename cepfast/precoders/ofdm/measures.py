@@ -1,5 +1,6 @@
 """The band of an OFDM precoder, and what can be measured on its symbols."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,38 +9,52 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import shaped
 from cepfast.arguments.band import (
+    ADJACENT_SPACING,
     Band,
+    band_option,
     centred,
     check_count,
-    checked_bins,
-    fft_size_option,
     no_room,
 )
 from cepfast.arguments.conversion import converted
 from cepfast.arguments.diagnosis import can_inspect, check_values
-from cepfast.arguments.limits import whole_number
+from cepfast.arguments.limits import positive_number, real_number, whole_number
 from cepfast.arguments.problem import Problem
 from cepfast.precoders.base import Precoder
 from cepfast.precoders.mui import residual
+from cepfast.precoders.ofdm import air
+from cepfast.precoders.ofdm.amplifier import amplifier_option
+from cepfast.precoders.ofdm.framing import Framing, framing_option
+from cepfast.reference.geometry import squares
 
 
 class Wideband(Precoder):
     """The part of ``OFDM`` that does not depend on how ``x`` was found.
 
-    ``x`` is ``[..., fft_size, Nt]``, and each figure is for one symbol: ``[...]``.
+    ``x`` is ``[..., samples, Nt]``. But for ``on_air``, each figure is for one symbol: ``[...]``.
     """
 
     subcarriers: Tensor | None
+    envelope: str
+    _oversampling: int | None = None  # as it was given; older pickles have none
 
-    def __init__(self, fft_size: int, subcarriers: Any = None) -> None:
+    def __init__(self, fft_size: int, subcarriers: Any, oversampling: int | None) -> None:
         super().__init__()
-        self.fft_size = fft_size_option(fft_size)
-        bins = None if subcarriers is None else checked_bins(subcarriers, self.fft_size)
-        self.register_buffer("subcarriers", bins, persistent=False)
+        band = band_option(fft_size, subcarriers, oversampling)
+        self.fft_size, self._oversampling = band.fft_size, band.given_oversampling
+        self.register_buffer("subcarriers", band.given_bins, persistent=False)
+
+    @property
+    def oversampling(self) -> int:
+        return self._oversampling or 1
+
+    def _format_version(self) -> int:
+        return 3 if self.oversampling > 1 else 1
 
     def extra_repr(self) -> str:
         count = None if self.subcarriers is None else len(self.subcarriers)
-        return f"fft_size={self.fft_size}, subcarriers={count}"
+        more = f", oversampling={self._oversampling}" if self._oversampling else ""
+        return f"fft_size={self.fft_size}, subcarriers={count}{more}"
 
     def _apply(self, fn: Callable[..., Any], recurse: bool = True) -> Any:
         """The bins follow to a device, but keep their values, which no state dict restores."""
@@ -62,7 +77,7 @@ class Wideband(Precoder):
         return _like(10 * misses.abs().square().mean((-2, -1)).log10(), numpy)
 
     def spectrum(self, x: Any) -> Any:
-        """The power in each bin, summed over the antennas: ``[..., fft_size]``, in DFT order."""
+        """The power in each bin, summed over the antennas: ``[..., samples]``, in DFT order."""
         signal, numpy = self._signal(x)
         return _like(self._band().spectrum(signal), numpy)
 
@@ -88,11 +103,81 @@ class Wideband(Precoder):
         """
         signal, numpy = self._signal(x)
         if (factor := whole_number("oversampling", oversampling, 1, 64)) > 1:
-            bins, size = centred(self.fft_size, self.fft_size), factor * self.fft_size
-            X = Band(self.fft_size, bins).to_band(signal)
-            signal = Band(size, bins).to_time(X)
-        squares = signal.abs().square()
-        return _like(10 * (squares.amax((-2, -1)) / squares.mean((-2, -1))).log10(), numpy)
+            size = signal.shape[-2]
+            whole = Band(size, centred(size, size), factor)
+            signal = whole.to_time(whole.to_band(signal))
+        powers = signal.abs().square()
+        return _like(10 * (powers.amax((-2, -1)) / powers.mean((-2, -1))).log10(), numpy)
+
+    def waveform(self, x: Any, prefix: Any = None, window: int | None = None) -> Any:
+        """Join the symbols of a burst, ``[..., symbols, samples, Nt]``, into ``[..., time, Nt]``.
+
+        Args:
+            x: as this precoder gives it.
+            prefix: the length of the cyclic prefix, or one length for each symbol. It counts the
+                standard's samples, as ``fft_size`` does. By default it is 7% of that.
+            window: the samples at the start of each prefix in which the symbol before fades out,
+                and this one in. The last symbol counts as the one before the first. By default it
+                is half the prefix with a peak limit, and none with a constant envelope.
+        """
+        signal, numpy = self._signal(x)
+        signal = signal if signal.dim() > 2 else signal[None]
+        joined = self._framing(prefix, window, signal.shape[-3]).joined(signal.movedim(-1, -3))
+        return _like(joined.mT.contiguous(), numpy)
+
+    def on_air(
+        self,
+        s: Any,
+        H: Any,
+        x: Any,
+        *,
+        gain: Any = 1.0,
+        power: float = 1.0,
+        prefix: Any = None,
+        window: int | None = None,
+        amplifier: Callable[[Any], Any] | None = None,
+        spacing: float = ADJACENT_SPACING,
+    ) -> air.OnAir:
+        """Measure a burst of symbols where it leaves the antennas, behind the amplifiers.
+
+        Args:
+            s, H, gain, power: as they were given to this precoder. They set the limit too.
+            x, prefix, window: as for ``waveform``.
+            amplifier: a function on complex samples, ``[..., time, Nt]``, that saturates at a
+                magnitude of 1, which stands for our limit. By default it is ``Amplifier()``.
+            spacing: from this carrier to the next, over the width of the band. The default is
+                LTE's; a 100 MHz carrier of NR has ``100 / 98.28``.
+        """
+        if not 1 <= (spacing := real_number("spacing", spacing)) <= 2:
+            raise ValueError(f"spacing must be from 1 to 2 widths of the band, not {spacing}")
+        s, H, count = self._fitted(s, H, gain)
+        signal, numpy = self._signal(x)
+        signal, band = signal if signal.dim() > 2 else signal[None], self._band(count)
+        # The arguments are checked before the work, with samples in the place of the subcarriers.
+        problem = Problem({"s": s, "H": H, "x": _like(signal[..., :1, :], numpy)}, gain)
+        if problem.shape[-3] != signal.shape[-3]:
+            raise ValueError(
+                f"x has {signal.shape[-3]} symbol(s), but s, H and gain have {problem.shape[-3]}"
+            )
+        framing = self._framing(prefix, window, signal.shape[-3])
+        chain = air.Chain(band, framing, amplifier_option(amplifier), problem.numpy)
+        share = positive_number("power", power) * count / signal.shape[-1]  # of an antenna
+        given = problem.tensors()
+        sent = chain.radiate(signal.to(given["x"]) * (band.samples / share) ** 0.5)
+        y = residual(problem.with_arrays(given | {"x": share**0.5 * sent.tones}), True) + given["s"]
+        kept = air.mean_gains(y, given["s"])
+        figures = (
+            air.aclr_db(sent.spectrum, band, spacing),
+            10 * squares(y / kept - given["s"]).mean((-3, -2, -1)).log10(),
+            -10 * squares(kept).mean((-3, -2, -1)).log10(),
+            10 * (sent.peak_square / sent.mean_square).log10(),
+            math.pi / 4 * sent.mean_square / sent.mean_magnitude,
+            share * signal.shape[-1] * sent.spectrum,
+        )
+        return air.OnAir(*map(problem.returned, figures))
+
+    def _framing(self, prefix: Any, window: Any, symbols: int) -> Framing:
+        return framing_option(prefix, window, self.fft_size, symbols, self.envelope == "peak")
 
     def _misses(self, s: Any, H: Any, x: Any, gain: Any) -> tuple[Tensor, bool]:
         s, H, count = self._fitted(s, H, gain)
@@ -110,7 +195,7 @@ class Wideband(Precoder):
 
     def _band(self, count: int | None = None) -> Band:
         """``count`` is the number of subcarriers, for a precoder that was made without it."""
-        band = Band(self.fft_size, self.subcarriers)
+        band = Band(self.fft_size, self.subcarriers, self._oversampling)
         return band if count is None else band.fitted(count)
 
     def _mui(self, s: Tensor, H: Tensor, x: Tensor, gain: Any) -> Tensor:
@@ -135,9 +220,10 @@ class Wideband(Precoder):
     def _signal(self, x: Any) -> tuple[Tensor, bool]:
         tensors, numpy = converted({"s": shaped("x", x)})
         signal = tensors["s"]
-        if signal.dim() < 2 or signal.shape[-2] != self.fft_size or not signal.numel():
+        samples = self.oversampling * self.fft_size
+        if signal.dim() < 2 or signal.shape[-2] != samples or not signal.numel():
             raise ValueError(
-                f"x must be [..., {self.fft_size}, antennas], with no cyclic prefix and not "
+                f"x must be [..., {samples}, antennas], with no cyclic prefix and not "
                 f"empty, but has shape {tuple(signal.shape)}"
             )
         if can_inspect(signal):

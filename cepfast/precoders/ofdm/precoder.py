@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import Arrays, distinct
+from cepfast.arguments.arrays import Arrays, as_tensor, distinct
 from cepfast.arguments.band import Band, check_count
 from cepfast.arguments.constellations import constellation
 from cepfast.arguments.diagnosis import can_inspect, check_values, warn_if_out_of_reach
@@ -22,9 +22,12 @@ from cepfast.arguments.problem import Problem, checked_channel
 from cepfast.ops import launch, library, routing, transforms
 from cepfast.precoders.gain import wideband
 from cepfast.precoders.gain.flat import checked_noise, conditions, noise_batch
+from cepfast.precoders.mui import residual
+from cepfast.precoders.ofdm import advice
 from cepfast.precoders.ofdm.measures import Wideband
 from cepfast.reference import ofdm as reference
 from cepfast.reference import scaling
+from cepfast.reference.geometry import squares
 
 
 class OFDM(Wideband):
@@ -34,11 +37,11 @@ class OFDM(Wideband):
 
     Its call takes ``s`` as ``[..., S, Nu]``, ``H`` as ``[..., S, Nu, Nt]``, and no ``x0``. Leading
     axes broadcast, a channel that the symbols of a slot share is prepared once, and a flat one
-    broadcasts over the band. ``power`` is per subcarrier, so ``|x|^2 = power S / (fft_size Nt)``.
-    The result is ``[..., fft_size, Nt]``, with no cyclic prefix.
+    broadcasts over the band. ``power`` is per subcarrier, so ``|x|^2 = power S / (samples Nt)``.
+    The result is ``[..., samples, Nt]``, with no cyclic prefix; ``waveform`` adds that.
 
     Args:
-        fft_size: time samples in a symbol, without the cyclic prefix; up to 16,384.
+        fft_size: the standard's samples in a symbol, without the cyclic prefix.
         subcarriers: the DFT bin of each subcarrier, where negative bins count from the end; or a
             count ``S``, for the bins ``arange(S) - S // 2``. By default, as many as ``s`` has.
         envelope: ``"constant"``, or ``"peak"`` to make that magnitude an upper limit.
@@ -46,6 +49,8 @@ class OFDM(Wideband):
             ``"constant"`` and 1 for ``"peak"``.
         iterations: by default 20, or 30 with a peak limit or a leakage weight, or 50 with
             ``phase_bits``.
+        oversampling: makes ``samples`` this many times ``fft_size``, up to 32,768. A peak limit
+            needs three for each subcarrier, and warns if it has fewer, unless this is 1.
 
     Gradients go through the reference.
 
@@ -65,8 +70,9 @@ class OFDM(Wideband):
         envelope: str = "constant",
         leakage_weight: float | None = None,
         iterations: int | None = None,
+        oversampling: int | None = None,
     ) -> None:
-        super().__init__(fft_size, subcarriers)
+        super().__init__(fft_size, subcarriers, oversampling)
         self.envelope = one_of("envelope", envelope, ("constant", "peak"))
         weight = envelope == "peak" if leakage_weight is None else leakage_weight
         self.leakage_weight = share("leakage_weight", weight)
@@ -111,8 +117,8 @@ class OFDM(Wideband):
         gain = torch.ops.cepfast.ofdm_gain(
             distinct(channel, 2),
             distinct(noise),
-            band.bins,
-            self.fft_size,
+            band.dense().bins,
+            band.samples,
             self.envelope,
             self.leakage_weight,
             self.iterations,
@@ -127,10 +133,11 @@ class OFDM(Wideband):
         return gain.numpy() if numpy and not isinstance(noise_power, Tensor) else gain
 
     def _on(self, band: Band, name: str) -> "OFDM":
-        if self.subcarriers is not None:
-            return self
         other = copy.copy(self)
-        other._buffers = {**self._buffers, "subcarriers": band.given_bins}
+        other._buffers = dict(self._buffers)
+        if self.subcarriers is None:
+            other.subcarriers = band.given_bins
+        other._oversampling = self._oversampling or band.given_oversampling
         return other
 
     def _checked_bits(self, phase_bits: Any) -> int:
@@ -146,13 +153,32 @@ class OFDM(Wideband):
             raise ValueError("OFDM takes no x0; leave it out")
         self._checked_bits(bits or None)
         s, H, count = self._fitted(arrays["s"], arrays["H"], gain)
-        power = positive_number("power", power) * count / self.fft_size
+        band = self._band(count)
+        power = positive_number("power", power) * count / band.samples
         problem = super()._problem({"s": s, "H": H}, gain, power, backend, bits)
         given = problem.tensors()
-        given["bins"] = self._band(count).bins.to(given["H"].device, torch.float64)
+        given["bins"] = band.dense().bins.to(given["H"].device, torch.float64)
         return problem.with_arrays(given)
 
     _solve_on_grid = Wideband._solve
+
+    def _answer(self, problem: Problem) -> Any:
+        x, given = super()._answer(problem), problem.arrays
+        if problem.quiet or 0 in problem.shape:
+            return x
+        if self.envelope == "peak":
+            advice.warn_if_coarse(self._band(problem.shape[-2]))
+        if (
+            can_inspect(given["s"])
+            and (suspect := advice.suspects(distinct(given["s"].detach(), 2))).any()
+        ):
+            with torch.no_grad():
+                X = self._band(problem.shape[-2]).to_band(as_tensor("x", x))
+                # The scale of a problem is for x at a power of 1.
+                sent = {**given, "x": X / (problem.amplitude * X.shape[-1] ** 0.5)}
+                misses = squares(residual(problem.with_arrays(sent), True))
+                advice.warn_if_undelivered(suspect, 10 * misses.mean((-2, -1)).log10())
+        return x
 
     def _iterations(self, problem: Problem) -> int:
         if self.iterations is not None:
@@ -163,7 +189,7 @@ class OFDM(Wideband):
     def _settings(self, problem: Problem) -> launch.Settings:
         return {
             "solver": "ofdm",
-            "fft_size": self.fft_size,
+            "fft_size": self.oversampling * self.fft_size,
             "iterations": self._iterations(problem),
             "phase_bits": problem.phase_bits,
             "peak_limit": self.envelope == "peak",
@@ -171,10 +197,13 @@ class OFDM(Wideband):
         }
 
     def _by_reference(self, problem: Problem) -> Tensor:
-        task, band = scaling.scaled(problem), Band(self.fft_size, problem.arrays["bins"].long())
+        task, band = (
+            scaling.scaled(problem),
+            Band(self.oversampling * self.fft_size, problem.arrays["bins"].long()),
+        )
         *batch, _, antennas = problem.shape
         if not math.prod(batch):  # torch.fft takes no empty batch
-            return task.s[..., :1, :1].expand(*batch, self.fft_size, antennas).clone()
+            return task.s[..., :1, :1].expand(*batch, band.samples, antennas).clone()
         peak, bits, iterations = (
             self.envelope == "peak",
             problem.phase_bits,
