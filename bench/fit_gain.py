@@ -1,10 +1,14 @@
 """Fits the two small networks of ``choose_gain`` to the default precoder's BER.
 
-`python -m bench.fit_gain` rewrites the shipped file. It needs Sionna, and takes about half an
-hour on two cores. The curves are kept in results/, so delete them after a change to ADMM.
+`python -m bench.fit_gain` rewrites the shipped file. It needs Sionna, and takes about 40 minutes on
+two cores. The curves are kept in results/, so delete them after a change to ADMM.
+
+BPSK and 16-PSK lie outside the other modulations, in the size and the shape of their decision
+regions. They get a pair of networks of their own, whose fit starts from the others' pair.
 """
 
 import argparse
+import functools
 import multiprocessing
 import random
 from pathlib import Path
@@ -15,7 +19,7 @@ from torch.nn.functional import huber_loss
 
 from bench.gain_curves import Curves, measure
 from cepfast.files.weights import networks as shipped
-from cepfast.reference.gain import FEATURES, NETWORKS, Conditions, Moments, squared_gain
+from cepfast.reference.gain import FEATURES, NETWORKS, OUTLIERS, Conditions, Moments, squared_gain
 
 FIRST_SEED = 10**6  # far from the quality suite's
 LEAST_BER = 5e-6  # differences under this count for little
@@ -68,23 +72,24 @@ class Batch:
         return (regret + 3 * far + 6 * (level - level.cummin(1).values)).mean(1).sum()
 
 
-def measured(count: int, path: Path) -> list[Curves]:
+def measured(count: int, path: Path, modulations: tuple[str, ...] = ()) -> list[Curves]:
     links = [Curves(*fields) for fields in torch.load(path)] if path.exists() else []
     seeds = range(FIRST_SEED + len(links), FIRST_SEED + count)
+    draw = functools.partial(_as_arrays, modulations=modulations)
     if seeds:
         with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
-            links += [Curves(*map(torch.from_numpy, f)) for f in pool.imap(_as_arrays, seeds, 8)]
+            links += [Curves(*map(torch.from_numpy, f)) for f in pool.imap(draw, seeds, 8)]
         path.parent.mkdir(exist_ok=True)
         torch.save(list(map(tuple, links)), path)
     return links[:count]
 
 
-def _as_arrays(seed: int) -> list[object]:
+def _as_arrays(seed: int, modulations: tuple[str, ...]) -> list[object]:
     """Tensors would each hold a file open on their way out of a process."""
-    return [field.contiguous().numpy() for field in measure(seed)]
+    return [field.contiguous().numpy() for field in measure(seed, modulations)]
 
 
-def fit(links: list[Curves], steps: int) -> Tensor:
+def fit(links: list[Curves], steps: int, start: Tensor | None = None) -> Tensor:
     torch.manual_seed(0)
     draw, batches = random.Random(0), []
     for users in sorted({link.eigenvalues.shape[1] for link in links}):
@@ -93,9 +98,10 @@ def fit(links: list[Curves], steps: int) -> Tensor:
         batches += [Batch(alike[part::parts]) for part in range(parts)]
     networks = torch.randn(NETWORKS) / FEATURES**0.5
     networks[..., FEATURES + 1 :] = 0
+    networks, rate = (networks, 0.02) if start is None else (start.float().clone(), 0.005)
     adam = torch.optim.Adam([networks.requires_grad_()], betas=(0.9, 0.98))
     rates = torch.optim.lr_scheduler.OneCycleLR(
-        adam, 0.02, steps, pct_start=0.05, final_div_factor=20, cycle_momentum=False
+        adam, rate, steps, pct_start=0.05, final_div_factor=20, cycle_momentum=False
     )
     for step in range(steps):
         if step % 400 == 0:
@@ -108,14 +114,20 @@ def fit(links: list[Curves], steps: int) -> Tensor:
         adam.step()
         rates.step()
 
+    if start is not None:
+        print(f"Before: {_far_from_best(batches, start.float())}")
+    print(_far_from_best(batches, networks.detach()))
+    return networks.detach()
+
+
+def _far_from_best(batches: list[Batch], networks: Tensor) -> str:
     worst = []
     for batch in batches:
         batch.find_least(networks)
-        ber = batch.ber(batch.gains_db(networks.detach()))
+        ber = batch.ber(batch.gains_db(networks))
         worst.append((ber.clamp(min=1e-5) / batch.least.clamp(min=1e-5)).amax(1))
     share = (torch.cat(worst) > 1.5).float().mean()
-    print(f"{share:.1%} of the links have an SNR at which a multiple has 1.5 times less BER")
-    return networks.detach()
+    return f"{share:.1%} of the links have an SNR at which a multiple has 1.5 times less BER"
 
 
 def main() -> None:
@@ -124,8 +136,15 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=4000)
     parser.add_argument("--curves", type=Path, default=Path("results/gain-curves.pt"))
     parser.add_argument("--output", type=Path, default=shipped.PATH)
+    parser.add_argument("--only-outliers", action="store_true", help="keep the first pair as it is")
     options = parser.parse_args()
-    shipped.write(options.output, fit(measured(options.links, options.curves), options.steps))
+    if options.only_outliers:
+        usual = shipped.read()[0]
+    else:
+        usual = fit(measured(options.links, options.curves), options.steps)
+    path = options.curves.with_stem(options.curves.stem + "-outliers")
+    outliers = fit(measured(options.links // 4, path, OUTLIERS), options.steps // 2, usual)
+    shipped.write(options.output, torch.stack([usual.double(), outliers.double()]))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from torch import Tensor
 import cepfast
 from bench import links
 from bench.errors import Sweep
+from cepfast.arguments.modulations import is_psk, squared_margin
 from cepfast.precoders.gain.flat import conditions
 from cepfast.reference.gain import normalized
 
@@ -21,14 +22,14 @@ _USERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64)
 class Curves(NamedTuple):
     """Every field has a first axis of channels."""
 
-    facts: Tensor  # the fields of the rule's Link after `users`
+    facts: Tensor  # the fields of the rule's Conditions after `users`
     eigenvalues: Tensor
     noises: Tensor  # [channel, snr, user], over each user's power
     gains_db: Tensor  # [channel, gain], for unit power
     log_ber: Tensor  # [channel, snr, gain]
 
 
-def random_link(seed: int) -> links.Link:
+def random_link(seed: int, modulations: tuple[str, ...]) -> links.Link:
     draw = random.Random(seed)
 
     def spread(low: float, high: float) -> float:
@@ -45,12 +46,14 @@ def random_link(seed: int) -> links.Link:
     # Dense constellations on coarse grids fail at any gain, and so teach little.
     dense = ("64qam", "256qam") if (bits or 8) > 2 or draw.random() < 0.3 else ()
     modulation = draw.choice(("qpsk", "8psk", "16qam", "16qam", "16qam", *dense))
+    modulation = modulations[seed % len(modulations)] if modulations else modulation
     error = spread(0.001, 0.5) if draw.random() < 0.2 else 0.0
     return links.Link(family, users, antennas, modulation, raw and draw.random() < 0.5, bits, error)
 
 
-def measure(seed: int) -> Curves:
-    link = random_link(seed)
+def measure(seed: int, modulations: tuple[str, ...] = ()) -> Curves:
+    """On one of ``modulations``, or else on those from QPSK to 256-QAM."""
+    link = random_link(seed, modulations)
     users, antennas = link.users, link.antennas
     count = 16 if users * antennas > 2000 else 32 if users * antennas > 300 else 80
     s, H, estimate = link.draw(count, 80, seed)
@@ -59,7 +62,8 @@ def measure(seed: int) -> Curves:
     generator = torch.Generator().manual_seed(seed)
     snr_db = 6 * (torch.arange(SNRS) + torch.rand((), generator=generator)) - 12
     noises = 10 ** (-snr_db / 10)
-    known = conditions(link.modulation, link.phase_bits, link.estimation_error)
+    known = {"margin": squared_margin(link.modulation), "psk": is_psk(link.modulation)}
+    known |= conditions(link.phase_bits, link.estimation_error)
 
     # The gains run from well under zero forcing's, at the least noise that can matter, to far out
     # of reach. They lie closer at the low end, where the BER is steep.

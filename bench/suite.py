@@ -1,4 +1,4 @@
-"""The quality suite: `python -m bench.suite` prints where the defaults break one of five rules.
+"""The quality suite: `python -m bench.suite` prints where the defaults break a rule.
 
 Each link runs from 0 to 60 dB with `choose_gain`. Wherever its BER is above 1e-5:
 
@@ -7,6 +7,10 @@ Each link runs from 0 to 60 dB with `choose_gain`. Wherever its BER is above 1e-
 3. it is within 1.5 times the BER at the best multiple of the gain from 0.5 to 2;
 4. Margin's BER is no more than ADMM's;
 5. and it does not rise with SNR either.
+
+OFDM is held to rules 2 and 3, where with a peak limit only multiples that keep the mask count, and:
+
+6. a peak limit keeps the mask.
 
 Both sides of a comparison have the same channels and symbols. A rule is broken where the excess is
 over twice its standard error between channels. Sionna's channels are left out if it is missing.
@@ -19,31 +23,27 @@ import multiprocessing
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 import cepfast
+from bench import cells
 from bench.errors import bit_error_rate
 from bench.links import NORMALISED, RAW, Link
+from bench.rules import LEAST_BER, MULTIPLES, ROUNDING, SNR_DB, Breach, exceeds
 from cepfast.arguments.modulations import BITS
 from cepfast.cli.report import markdown
 
-SNR_DB = range(0, 61, 5)
-LEAST_BER = 1e-5
-MULTIPLES = (0.5, 0.71, 0.84, 0.92, 1.09, 1.19, 1.41, 2.0)
 SIZES = ((4, 64), (8, 64), (8, 32), (16, 64), (12, 32), (16, 32), (24, 32), (16, 16))
-ROUNDING = 1.01  # a rise within this factor is no rise
-_RIVALS = ("ADMM(400, 100)", "At a lower SNR", "At the best multiple", "ADMM", "At a lower SNR")
-
-
-class Breach(NamedTuple):
-    rule: int
-    link: Link
-    snr_db: int
-    ber: float
-    other: float  # the BER that it is compared with
+_RIVALS = {
+    1: "ADMM(400, 100)",
+    2: "At a lower SNR",
+    3: "At the best multiple",
+    4: "ADMM",
+    5: "At a lower SNR",
+    6: "Channels that break the mask",
+}
 
 
 def every_link() -> Iterator[Link]:
@@ -98,8 +98,7 @@ def breaches(link: Link, count: int = 64, vectors: int = 16, seed: int = 0) -> l
                 rivals.append((5, ROUNDING, min(earlier_margins, key=torch.mean)))
         for rule, factor, other in rivals:
             judged = own if rule < 4 else margin
-            excess = judged - factor * other
-            if excess.mean() > 2 * excess.std() / count**0.5:
+            if exceeds(judged, factor * other):
                 found.append(Breach(rule, link, snr_db, float(judged.mean()), float(other.mean())))
         earlier.append(own)
         earlier_margins.append(margin)
@@ -114,12 +113,17 @@ def _rows(found: list[Breach]) -> Iterator[tuple[object, ...]]:
         yield link, snrs, f"{worst.ber:.1e}", f"{worst.other:.1e}"
 
 
+def _start() -> None:
+    torch.set_num_threads(1)
+    warnings.filterwarnings("ignore", "most targets are out of reach|.*could not be delivered")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--only", default="", help="links whose description holds this text")
-    parser.add_argument("--channels", type=int, default=64)
+    parser.add_argument("--channels", type=int, default=64, help="for each flat link")
     parser.add_argument("--vectors", type=int, default=16, help="per channel")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
@@ -127,14 +131,20 @@ def main() -> None:
     if not importlib.util.find_spec("sionna"):
         print("Sionna is not installed, so UMa and UMi are left out.\n")
         links = [link for link in links if not link.family.startswith("UM")]
-    run = partial(breaches, count=options.channels, vectors=options.vectors, seed=options.seed)
-    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
-        found = [breach for some in pool.imap(run, links, 4) for breach in some]
+    wide = [cell for cell in cells.every_cell() if options.only in str(cell)]
+    flat = partial(breaches, count=options.channels, vectors=options.vectors, seed=options.seed)
     tables = []
-    for rule, other in enumerate(_RIVALS, 1):
-        rows = list(_rows([breach for breach in found if breach.rule == rule]))
-        header = ("Link", "SNR, dB", "BER where it is worst", other)
-        tables.append((f"Rule {rule}: broken on {len(rows)} of {len(links)} links", header, rows))
+    with multiprocessing.get_context("spawn").Pool(None, _start) as pool:
+        for kind, run, tried, rules in (
+            ("flat links", flat, links, (1, 2, 3, 4, 5)),
+            ("OFDM cells", partial(cells.breaches, seed=options.seed), wide, (2, 3, 6)),
+        ):
+            found = [breach for some in pool.imap(run, tried) for breach in some]
+            for rule in rules if tried else ():
+                rows = list(_rows([breach for breach in found if breach.rule == rule]))
+                header = ("Link", "SNR, dB", "BER where it is worst", _RIVALS[rule])
+                title = f"Rule {rule}: broken on {len(rows)} of {len(tried)} {kind}"
+                tables.append((title, header, rows))
     print(markdown(tables))
 
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.diagnosis import can_inspect
-from cepfast.precoders.gain.flat import conditions
+from cepfast.arguments.modulations import modulation_option, of_users
+from cepfast.arguments.schedule import scheduled
 from cepfast.precoders.ofdm.framing import framing_option
 from cepfast.precoders.ofdm.precoder import OFDM
 from cepfast.reference.geometry import inverse, squares
@@ -40,7 +41,8 @@ class Precoder(Block):  # type: ignore[misc]
             a cell the effective channel is the gain times the identity. Toward other cells it is
             that of zero forcing, which is the part of our signal that is linear in the symbols.
         envelope: ``"constant"`` or ``"peak"``, as for ``cepfast.OFDM``.
-        phase_bits, modulation, per_user: as for ``cepfast.OFDM.choose_gain``.
+        phase_bits, modulation, per_user: as for ``cepfast.OFDM.choose_gain``. A list of modulations
+            has one for each stream of a transmitter.
         precision, device: as for any block of Sionna's.
     """
 
@@ -69,7 +71,7 @@ class Precoder(Block):  # type: ignore[misc]
         self._with_channel, self._envelope = bool(return_effective_channel), envelope
         self._known = {"phase_bits": phase_bits, "modulation": modulation, "per_user": per_user}
         self._ofdm(1)._checked_bits(phase_bits)
-        conditions(modulation, phase_bits, 0.0)
+        of_users(modulation_option(modulation), self._counts[1])
 
     def call(self, x: Tensor, h: Tensor, noise_power: Any = None, *, alpha: Any = None) -> Any:
         """Precode resource grids.
@@ -194,5 +196,6 @@ class Precoder(Block):  # type: ignore[misc]
             effective = torch.einsum("bratnok,btokns->bratsok", h, G).clone()
         for cell, own in enumerate(self._receivers):
             identity = gains[:, cell, 0, 0].diag_embed().view(batch, len(own), -1, streams, 1, 1)
-            effective[:, :, :, cell][:, own] = identity
+            served = scheduled(H[:, cell]).permute(0, 3, 1, 2)[:, None, None]
+            effective[:, :, :, cell][:, own] = identity * served
         return effective.expand(*effective.shape[:5], symbols, -1).contiguous()

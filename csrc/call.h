@@ -21,14 +21,12 @@
   X(bool, quiet)              \
   X(double, scale)            \
   X(double, amplitude)        \
+  X(Codes, modulations)       \
   X(bool, per_user)           \
-  X(bool, psk)                \
-  X(double, margin)           \
   X(double, distortion)       \
   X(double, estimation_error) \
   X(double, noise)            \
   X(double, power)            \
-  X(int, symbol_bits)         \
   X(int, fft_size)            \
   X(bool, peak_limit)         \
   X(double, leakage_weight)   \
@@ -57,9 +55,14 @@
 
 namespace cepfast {
 
-struct Name {
-  char text[32];
+constexpr int kMostUsers = 256;
+
+template <int most>
+struct Text {
+  char text[most + 1];
 };
+using Name = Text<31>;
+using Codes = Text<kMostUsers>;
 
 struct Settings {
 #define CEPFAST_FIELD(type, name) type name;

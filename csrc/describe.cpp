@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 #include <stdexcept>
 #include <string>
 
@@ -112,7 +113,9 @@ void order_batch(Job& job, const Call& call, const View& batch) {
 bool fits_settings(const Job& job, const Call& call) {
   const View &weights = call.views[kAlphaWeights], &sums = call.views[kGradWeights];
   const View& slices = call.views[kGradChannel];
-  return (!weights.data || weights.shape[0] == job.iterations) &&
+  const int codes = static_cast<int>(std::strlen(job.modulations.text));
+  return (codes <= 1 || codes == job.users) &&
+         (!weights.data || weights.shape[0] == job.iterations) &&
          (!slices.data || slices.shape[0] == job.slices) &&
          (!sums.data || (sums.rank == 2 && sums.shape[0] == job.chunks &&
                          sums.shape[1] == 2 * job.iterations + 1));

@@ -199,3 +199,34 @@ def check_margin(case, users, antennas, batch=3, dtype=WIDE, device="cpu"):
     for channel, options in ((H, {}), (H[0], {"power": 1.3, "x0": x0})):
         options.update(gain=gain, phase_bits=bits)
         assert_twins_agree(method, s, channel, **options)
+
+
+MIXED = ("qpsk", "256qam", "8psk", "16qam", "bpsk", "64qam", "16psk")
+
+
+def check_cell(users, antennas, batch=4, dtype=WIDE, device="cpu"):
+    """Native against the float64 reference, with a schedule and a modulation for each user."""
+    s, H = problem(batch, users, antennas, dtype, device)
+    served = normal(batch, users, seed=4).real > -0.4
+    served[0], served[1, :2], served[2] = True, True, False
+    H = H * served.to(device).unsqueeze(-1)
+    x0, cotangent = (normal(batch, antennas, seed=i).to(device, dtype) for i in (2, 3))
+    for kernel in KERNELS:
+        assert_twins_agree(precoder(kernel, 3, antennas).to(device), s, H, x0=x0)
+    for kernel in DIFFERENTIABLE if dtype == WIDE else ():
+        method = precoder(kernel, 2, antennas).to(device)
+        both = (gradients(method, b, cotangent, s=s, H=H, x0=x0) for b in ("native", "reference"))
+        for found, expected in zip(*both, strict=True):
+            assert_close(found, expected, 1e-8)
+
+    names = [MIXED[user % len(MIXED)] for user in range(users)]
+    symbols = channels.symbols(batch, users, modulation=names, seed=0, dtype=dtype).to(device)
+    for bits in (2, None):
+        options = {"gain": 1.2 * (antennas / users) ** 0.5, "phase_bits": bits, "x0": x0}
+        assert_twins_agree(cepfast.Margin(names, 6), symbols, H, **options)
+    for options in ({}, {"modulation": names}, {"modulation": names, "per_user": True}):
+        both = (cepfast.choose_gain(H, 0.03, backend=b, **options) for b in ("native", "reference"))
+        torch.testing.assert_close(*both, rtol=1e-9 if dtype == WIDE else 1e-6, atol=0)
+    for mode in ("constant", "peak") if dtype == WIDE else ():
+        ofdm = cepfast.OFDM(2 * batch, batch, iterations=3, oversampling=1, **OFDM_MODES[mode][0])
+        assert_twins_agree(ofdm, s, H)

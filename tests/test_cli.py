@@ -116,10 +116,10 @@ def test_groups_leave_out_users_without_a_channel(run, groups):
 
 def test_precode_warns_of_links_that_cannot_work(run):
     channel = H.swapaxes(1, 2).copy()
-    channel[0, :2] = 0
+    channel[:, :2] = 0
     said = run(f"precode {saved('npy', H=channel)} --axes batch,users,antennas -o out.npz").err
     assert "may be transposed" in said
-    assert f"2 of {channel[..., 0].size} users have an all-zero row" in said
+    assert f"2 of {channel.shape[1]} users have an all-zero row" in said
 
 
 @pytest.mark.parametrize(

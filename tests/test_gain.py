@@ -169,9 +169,13 @@ def test_it_compiles_whole(gradient, noise):
 
 def test_opcheck_and_vmap(device):
     H = common.problem(3, 2, 6, device=device)[1]
-    settings = {"solver": "gain", "scale": 1.0, "power": 1.0, "margin": 0.1, "per_user": True}
+    settings = {"solver": "gain", "scale": 1.0, "power": 1.0, "modulations": "4", "per_user": True}
     expected = cepfast.choose_gain(H, 0.1)
-    given = {"H": H, "noise_power": H.real[:, :1, 0].abs(), "networks": networks.read().to(device)}
+    given = {
+        "H": H,
+        "noise_power": H.real[:, :1, 0].abs(),
+        "networks": networks.read()[0].to(device),
+    }
     arguments = ([3, 2], *map(given.get, INPUTS))
     outcomes = torch.library.opcheck(torch.ops.cepfast.solve, arguments, settings)
     assert set(outcomes.values()) == {"SUCCESS"}

@@ -94,10 +94,10 @@ def test_more_users_than_antennas_warn(function):
 
 
 @pytest.mark.parametrize("function", ["simulate", "train"])
-def test_users_without_a_channel_are_counted(function):
+def test_a_user_who_is_served_nowhere_gets_a_note(function):
     H = channels.rayleigh(10, 4, 16)
-    H[:3, 1] = 0
-    with pytest.warns(UserWarning, match="3 of 40 users have an all-zero row"):
+    H[:, 1] = 0
+    with pytest.warns(UserWarning, match="1 of 4 users have an all-zero row"):
         run(function, H)
     with pytest.warns(UserWarning, match="all-zero row") as caught:
         run(function, lambda count, _: H[:1].expand(count, 4, 16))

@@ -214,7 +214,7 @@ def test_stored_results_keep_their_fields():
     fresh = json.loads(json.dumps(cepfast.simulate(**SMALL).to_dict(), allow_nan=False))
     added = [(metric, "dominated") for metric in ("ber", "ser", "rate", "mui")]
     added += [(key,) for key in ("power", "envelope_spread", "spectrum")]
-    added += [(key,) for key in ("evm_db", "papr_db", "aclr_db", "efficiency")]
+    added += [(key,) for key in ("evm_db", "papr_db", "aclr_db", "efficiency", "ber_per_user")]
     assert fields(fresh) == fields(stored) | {("curves", "admm", *path) for path in added}
 
 

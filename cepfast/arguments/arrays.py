@@ -73,8 +73,12 @@ def cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 
 def mean_power(H: Tensor, axes: tuple[int, ...] | None = None) -> Tensor:
-    """Over ``axes``, which are kept. In float64, where raw path loss can be squared."""
-    return H.abs().double().square().mean(axes, keepdim=True)
+    """Over ``axes``, which are kept, and the rows that are not zero. It is in float64, where raw
+    path loss can be squared.
+    """
+    powers = H.abs().double().square()
+    share = powers.any(-1, keepdim=True).double().mean(axes, keepdim=True)
+    return powers.mean(axes, keepdim=True) / share.where(share > 0, 1)
 
 
 def broadcast(a: Sequence[int], b: Sequence[int]) -> tuple[int, ...] | None:

@@ -3,6 +3,8 @@
 import copy
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -71,6 +73,37 @@ class Constellation:
         return table.index_select(0, index.flatten()).view(index.shape)
 
 
+class Alphabets:
+    """A constellation for each user, or one for all. Arrays have the users on their last axis."""
+
+    def __init__(self, names: tuple[str, ...], device: torch.device) -> None:
+        self._groups = [
+            (constellation(name).on(device), [u for u, own in enumerate(names) if own == name])
+            for name in dict.fromkeys(names)
+        ]
+        self.bits = [BITS[name] for name in names]
+
+    def _each(self, like: Tensor, work: Callable[[Constellation, Any], Tensor]) -> Tensor:
+        if len(self._groups) == 1:
+            return work(self._groups[0][0], ...)
+        parts = [work(points, (..., users)) for points, users in self._groups]
+        order = torch.tensor([u for _, users in self._groups for u in users], device=like.device)
+        return torch.cat(parts, -1)[..., order.argsort()]
+
+    def draw(self, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
+        """Uniformly random labels."""
+        labels = max((points for points, _ in self._groups), key=lambda c: c.bits).draw(
+            shape, generator
+        )
+        return labels if len(self._groups) == 1 else labels % 2 ** labels.new_tensor(self.bits)
+
+    def symbols(self, labels: Tensor, dtype: torch.dtype) -> Tensor:
+        return self._each(labels, lambda own, users: own.points.to(dtype)[labels[users]])
+
+    def bit_errors(self, labels: Tensor, y: Tensor) -> Tensor:
+        return self._each(y, lambda own, users: own.bit_errors(labels[users], y[users]))
+
+
 def constellation(name: str) -> Constellation:
     return _cached(modulation_name(name))
 
@@ -81,13 +114,22 @@ def _cached(name: str) -> Constellation:
         return Constellation(name)
 
 
-def misfits(s: Tensor, name: str) -> Tensor:
-    """Which symbols are off the constellation. Each vector of PSK symbols may be turned."""
+def misfits(s: Tensor, names: tuple[str, ...]) -> Tensor:
+    """Which symbols are off the constellation of their user."""
+    if len(names) == 1:
+        return _misfits(s, names[0], True)
+    off = {name: _misfits(s, name, False) for name in dict.fromkeys(names)}
+    return torch.stack([off[name][..., u] for u, name in enumerate(names)], -1)
+
+
+def _misfits(s: Tensor, name: str, may_turn: bool = True) -> Tensor:
+    """With ``may_turn``, each vector of PSK symbols may have any rotation."""
     if is_psk(name):
         power, size = s, s.abs()
         for _ in range(BITS[name]):
             power = power * power
-        turned = (power - power[..., :1]).abs() > 2 ** BITS[name] * 2 * TOLERANCE
+        turn = power.sum(-1, keepdim=True).sgn() if may_turn else -1 if name == "qpsk" else 1
+        turned = (power - turn).abs() > 2 ** BITS[name] * 2 * TOLERANCE
         return turned | ((size - 1).abs() > TOLERANCE)
     distance = squared_margin(name) ** 0.5
     folded = torch.view_as_real(s.resolve_conj()).abs()
@@ -99,16 +141,32 @@ def misfits(s: Tensor, name: str) -> Tensor:
 def modulation_of(s: Tensor) -> str | None:
     """The smallest modulation that has all of ``s`` among its points, with one turn for all."""
     values = s.flatten()[:65_536]
-    return next((name for name in BITS if not misfits(values, name).any()), None)
+    return next((name for name in BITS if not _misfits(values, name).any()), None)
 
 
-def check_symbols(s: Tensor, name: str) -> None:
-    """Raise for finite symbols that are not of this modulation."""
-    s = distinct(s.detach(), 1)
-    if not (bad := misfits(s, name)).any():
+def modulations_of(s: Tensor, served: Tensor) -> str | tuple[str, ...] | None:
+    """The one that all scheduled symbols have, or else that of each user, if each has one."""
+    s, served = (a.reshape(-1, s.shape[-1]) for a in torch.broadcast_tensors(s, served))
+    if (common := modulation_of(s[served])) is not None:
+        return common
+    each = [modulation_of(own[used]) for own, used in zip(s.T, served.T, strict=True)]
+    return None if None in each else tuple(map(str, each))
+
+
+def check_symbols(s: Tensor, served: Tensor, names: tuple[str, ...]) -> None:
+    """Raise for finite symbols of scheduled users that are not of their modulation."""
+    s = distinct(s.detach(), 1).where(served, 0)
+    if not (bad := misfits(s, names) & served).any():
         return
     index = tuple(int(i) for i in torch.unravel_index(bad.byte().argmax(), bad.shape))
-    sample = torch.cat([s[index[:-1]], s.flatten()[:65_536]])
+    served, name = served.expand_as(s), names[index[-1] % len(names)]
+    if len(names) > 1:
+        raise ValueError(
+            f"the symbols of user {index[-1]} are not {name}: s[{', '.join(map(str, index))}] is "
+            f"{s[index].item():.4g}. Check the order of the modulations, and take the points of "
+            "cepfast.channels.symbols, as PSK may not be turned beside other modulations"
+        )
+    sample = torch.cat([s[index[:-1]][served[index[:-1]]], s[served][:65_536]])
     size = float(sample.abs().square().mean().sqrt())
     if fits := modulation_of(sample):
         remedy = f'They fit {fits}: pass Margin("{fits}")'
@@ -130,6 +188,6 @@ def _scaled_modulation(s: Tensor) -> tuple[str, float] | None:
             if is_psk(name)
             else float(s.real.abs().min() / unit.real.abs().min())
         )
-        if scale > 0 and not misfits(s / scale, name).any():
+        if scale > 0 and not _misfits(s / scale, name).any():
             return name, scale
     return None

@@ -56,7 +56,7 @@ def check_values(
         if not bad.any():
             continue
         index = tuple(int(i) for i in torch.unravel_index(bad.byte().argmax(), bad.shape))
-        problem = index[: -2 if name == "H" else -1]
+        problem = index[: -2 if name in ("H", "estimates") else -1]
         problem = (0,) * (len(batch) - len(problem)) + problem
         place = f"{name}[{', '.join(map(str, index))}]" if index else name
         faults.append((problem, order, name, positive, f"{place} is {values[index].item()}"))
@@ -117,18 +117,3 @@ def warn_if_overloaded(users: int, antennas: int, given: bool) -> None:
             f"{users} users outnumber the {antennas} antennas, so no precoder can keep them apart; "
             f"serve fewer at a time.{hint}"
         )
-
-
-def blocked_users(H: Tensor) -> Tensor:
-    """Which rows are all zero."""
-    return ~H.any(-1)
-
-
-def warn_if_blocked(H: Tensor) -> bool:
-    blocked = blocked_users(H)
-    if count := int(blocked.sum()):
-        warn(
-            f"{count:,} of {blocked.numel():,} users have an all-zero row in H. Nothing reaches "
-            "them, so half of their bits are wrong at any SNR; leave them out."
-        )
-    return bool(count)

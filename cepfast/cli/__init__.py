@@ -14,7 +14,7 @@ _REMEDIES = {
     "out of reach": "On the command line: --normalize users, or --gain auto.",
     "only noise": "On the command line: --normalize users.",
     "may be transposed": "On the command line: --axes.",
-    "all-zero row": "On the command line: groups from a pool in --axes leave them out.",
+    "all-zero row": "On the command line: groups from a pool in --axes leave such users out.",
     "were trained for": "On the command line: cepfast train --start, then --weights.",
     "too coarse": "On the command line: --oversampling.",
     "has diverged": "On the command line: --normalize spectral, or the method admm.",

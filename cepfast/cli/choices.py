@@ -65,7 +65,7 @@ def on_air(options: Namespace) -> dict[str, Any]:
     return {"prefix": options.prefix, "window": options.window, "amplifier": amplifier}
 
 
-def precoder(options: Namespace, method: str, modulation: str) -> Precoder:
+def precoder(options: Namespace, method: str, modulation: Any) -> Precoder:
     """If the options name no subcarriers, the channels decide them."""
     if method != "cepnet":
         given = {key: getattr(options, key) for key in ("iterations", "envelope", "leakage_weight")}

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import cepfast
-from cepfast.arguments.modulations import BITS, modulation_name
+from cepfast.arguments.modulations import BITS, Modulation, modulation_option
 from cepfast.precoders.registry import BASELINES, REGISTRY
 
-_MODULATIONS = f"{', '.join(BITS)} (default: 16qam)"
+_MODULATIONS = f"{', '.join(BITS)} (default: 16qam); or one for each user, as in qpsk,16qam"
 _METHODS = (*REGISTRY, "ofdm")
 _PLOTS = ("png", "pdf", "svg")
 
@@ -232,9 +232,9 @@ def _some_of(names: tuple[str, ...]) -> Callable[[str], list[str]]:
     return parse
 
 
-def _modulation(text: str) -> str:
+def _modulation(text: str) -> Modulation:
     try:
-        return modulation_name(text)
+        return modulation_option(_words(text) if len(_words(text)) > 1 else text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.band import Band
-from cepfast.arguments.constellations import modulation_of
-from cepfast.arguments.diagnosis import warn_if_blocked, warn_if_overloaded
+from cepfast.arguments.constellations import modulations_of
+from cepfast.arguments.diagnosis import warn_if_overloaded
 from cepfast.arguments.limits import check_memory, noise_option, positive_number, whole_number
+from cepfast.arguments.schedule import note_gaps, scheduled
 from cepfast.cli import choices, report
 from cepfast.files import documents, precoded
 from cepfast.files.arrays import formats
@@ -57,9 +58,10 @@ def run(options: Namespace) -> None:
     if extras or options.normalize:
         extras["H"] = (H, (*in_file, "users", "antennas"))
     warn_if_overloaded(H.shape[-2], H.shape[-1], given=True)
-    warn_if_blocked(H)
+    served = scheduled(H).expand(H.shape[:-1])
+    note_gaps(served if in_file else served.unsqueeze(-2))
 
-    modulation = _modulation(options, data.s)
+    modulation = _modulation(options, data.s, served)
     band = choices.band(options)
     # The file's subcarriers are a batch axis unless the band takes them; it may also lack them.
     apart = tuple(axis for axis in in_file if axis not in band.axes)
@@ -106,7 +108,10 @@ def run(options: Namespace) -> None:
             "efficiency": float(air.efficiency.nan_to_num().mean()),
         }
     contents = precoded.write(options.output, data, settings, arrays | extras)
-    _summarize(options, contents, mui.double().flatten().numpy(), H.shape[-2:], seconds, figures)
+    # A vector with no user has no interference to count.
+    used = served.flatten(mui.dim() - 1).any(-1)
+    levels = (mui[used] if used.any() else mui).double().flatten().numpy()
+    _summarize(options, contents, levels, H.shape[-2:], seconds, figures)
 
 
 def _noise_power(options: Namespace) -> float | None:
@@ -123,17 +128,21 @@ def _needs_modulation(options: Namespace) -> bool:
     return isinstance(options.gain, str) or options.method == "margin"
 
 
-def _modulation(options: Namespace, s: Tensor | None) -> str:
+def _modulation(options: Namespace, s: Tensor | None, served: Tensor) -> Any:
     """``s`` is the file's own symbols, if it has any."""
     if options.modulation or s is None or not _needs_modulation(options):
         return options.modulation or "16qam"
-    modulation = modulation_of(s) or "16qam"
-    report.note(f"Took the symbols for {modulation}; --modulation would name another")
+    modulation = modulations_of(s, served.unsqueeze(-2)) or "16qam"
+    report.note(f"Took the symbols for {_spelled(modulation)}; --modulation would name another")
     return modulation
 
 
+def _spelled(modulation: Any) -> str:
+    return modulation if isinstance(modulation, str) else ",".join(modulation)
+
+
 def _gain_rule(
-    options: Namespace, noise: float | None, modulation: str, precoder: Precoder
+    options: Namespace, noise: float | None, modulation: Any, precoder: Precoder
 ) -> Callable[[Tensor], Any]:
     if noise is None:
         return lambda H: options.gain
@@ -166,7 +175,9 @@ def _symbols(options: Namespace, data: Data, H: Tensor, band: Band) -> Tensor:
     if (s := data.s) is None:
         count = 1 if options.vectors is None else whole_number("--vectors", options.vectors, 1)
         modulation = options.modulation or "16qam"
-        report.note(f"Drew {count} {modulation} vector(s) per channel with seed {options.seed}")
+        report.note(
+            f"Drew {count} {_spelled(modulation)} vector(s) per channel with seed {options.seed}"
+        )
         shape = (*leading, count)
         s = symbols(shape, H.shape[-2], modulation=modulation, seed=options.seed, dtype=H.dtype)
     elif (options.modulation and not _needs_modulation(options)) or options.vectors is not None:

@@ -104,3 +104,11 @@ def _tables(result: Simulation) -> Iterator[report.Table]:
         ]
         title = f"{plots.LABELS[name]}, {result.settings['vectors']:,} vectors"
         yield title, [*header, *measured], rows
+        if (
+            isinstance(names := result.settings["modulation"], list)
+            and curve.ber_per_user is not None
+        ):
+            users = enumerate(zip(names, curve.ber_per_user.T, strict=True))
+            each = [(user, own, *(f"{ber:.2e}" for ber in rates)) for user, (own, rates) in users]
+            columns = ["User", "Symbols", *(f"{snr:g} dB" for snr in result.snr_db)]
+            yield f"{plots.LABELS[name]}, BER of each user", columns, each

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-FORMAT_VERSION = 3  # the newest, for an oversampled OFDM; a spectral CEPNet needs 2
+FORMAT_VERSION = 3  # for oversampling, and a modulation for each user; a spectral CEPNet needs 2
 
 
 def stamped(state: dict[str, Any], version: int = 1) -> dict[str, Any]:

@@ -41,6 +41,10 @@ class Spread(NamedTuple):
     most: Floats
     clusters: int
 
+    def over(self, divisor: float) -> "Spread":
+        total, least, most = (values / divisor for values in (self.total, self.least, self.most))
+        return Spread(total, self.squares / divisor**2, least, most, self.clusters)
+
     def moments(self) -> tuple[Floats, Floats]:
         """The mean over the clusters, and the variance of that mean."""
         mean = self.total / self.clusters
@@ -72,8 +76,8 @@ def mean_estimate(spread: Spread) -> Estimate:
     )
 
 
-def error_rate(counts: Spread, trials: int) -> Estimate:
-    """Korn and Graubard's interval for errors counted in clusters of ``trials``.
+def error_rate(counts: Spread, trials: float) -> Estimate:
+    """Korn and Graubard's interval for errors counted in clusters of ``trials`` on average.
 
     It is Clopper and Pearson's, on the number of independent trials that would vary as much as
     the clusters do. With no errors to show that, only the clusters count as independent.

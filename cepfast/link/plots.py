@@ -165,13 +165,13 @@ def _draw_spectra(axes: Any, result: Simulation) -> None:
 def title(settings: Mapping[str, Any]) -> str:
     name = os.path.basename(str(settings["channels"]))[-40:]
     known = {"multipath": "Multipath", "rayleigh": "Rayleigh", "tdl": "Delay line", "custom": ""}
-    modulation, gain = settings["modulation"].upper(), settings["gain"]
+    names, gain = dict.fromkeys(np.atleast_1d(settings["modulation"]).tolist()), settings["gain"]
     bits, error = settings["phase_bits"], settings["estimation_error"]
     rules = {"auto": "chosen gain", "per_user": "gain per user", "array": "given gains"}
     parts = [
         known.get(name, name),
         f"{settings['users']} × {settings['antennas']}",
-        modulation[:-3] + "-" * modulation[0].isdigit() + modulation[-3:],
+        *((name[:-3] + "-" * name[0].isdigit() + name[-3:]).upper() for name in names),
         "fft_size" in settings
         and f"{len(settings['subcarriers'])} of {settings['fft_size']} subcarriers",
         "oversampling" in settings and f"oversampling {settings['oversampling']}",

@@ -1,6 +1,7 @@
 """The result of a simulation. Pickles name this module."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
@@ -42,6 +43,7 @@ class Curve:
         evm_db, papr_db, aclr_db: for OFDM; the last, if the adjacent bands have room.
         spectrum: for OFDM, the mean power in each bin, ``[snr, bins]``, in DFT order.
         efficiency: on the air, that of class B amplifiers.
+        ber_per_user: ``[snr, Nu]``, with NaN for a user who is served nowhere.
     """
 
     ber: Estimate
@@ -57,6 +59,7 @@ class Curve:
     aclr_db: Floats | None = None
     spectrum: Floats | None = None
     efficiency: Floats | None = None
+    ber_per_user: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,17 @@ class Simulation(pickles.Result, Mapping[str, Curve]):
 
     def __len__(self) -> int:
         return len(self.curves)
+
+    def __repr__(self) -> str:
+        """The BER against SNR, in at most a dozen rows."""
+        shown = np.unique(np.linspace(0, len(self.snr_db) - 1, 12).round().astype(int))
+        columns = [["SNR, dB", *(f"{snr:g}" for snr in self.snr_db[shown])]]
+        for name, curve in self.curves.items():
+            columns.append([str(name)[:24], *(f"{ber:.2e}" for ber in curve.ber.value[shown])])
+        padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in columns)
+        size = "{users} users and {antennas} antennas".format_map(defaultdict(str, self.settings))
+        more = f", at {len(shown)} of {len(self.snr_db)} SNRs" * (len(shown) < len(self.snr_db))
+        return "\n".join([f"BER for {size}{more}", *map("  ".join, zip(*padded, strict=True))])
 
     def rows(self) -> list[dict[str, Any]]:
         """A dict of plain values for each precoder and SNR, as ``pandas.DataFrame`` takes them."""
@@ -135,8 +149,9 @@ def as_csv(result: Simulation) -> bytes:
     settings = {key: value for key, value in result.settings.items() if key != "power"}
     if "subcarriers" in settings:
         settings["subcarriers"] = len(settings["subcarriers"])
-    if isinstance(settings.get("prefix"), list):
-        settings["prefix"] = " ".join(map(str, settings["prefix"]))
+    for key in ("prefix", "modulation"):
+        if isinstance(settings.get(key), list):
+            settings[key] = " ".join(map(str, settings[key]))
     settings["format_version"] = FORMAT_VERSION
     return tables.as_csv([row | settings for row in result.rows()])
 
@@ -185,8 +200,8 @@ def _curve(stored: dict[str, Any], length: int) -> Curve:
         if stored.get(key) is not None:
             null = {"evm_db": -math.inf, "aclr_db": math.inf}.get(key, math.nan)
             found[key] = _column(stored[key], length, null=null)
-    if (rows := stored.get("spectrum")) is not None:
-        found["spectrum"] = np.stack([_column(row, len(rows[0])) for row in rows]).reshape(
-            length, -1
-        )
+    for key, blank in (("spectrum", None), ("ber_per_user", math.nan)):
+        if (rows := stored.get(key)) is not None:
+            table = [_column(row, len(rows[0]), null=blank) for row in rows]
+            found[key] = np.stack(table).reshape(length, -1)
     return Curve(**found)

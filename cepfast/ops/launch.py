@@ -22,7 +22,8 @@ from cepfast.arguments.diagnosis import (
     warn_if_out_of_reach,
 )
 from cepfast.arguments.limits import check_memory
-from cepfast.arguments.modulations import BITS, is_psk
+from cepfast.arguments.modulations import CODES
+from cepfast.arguments.schedule import scheduled
 from cepfast.ops.extension import load
 
 
@@ -41,14 +42,12 @@ class Settings(TypedDict, total=False):
     quiet: bool  # targets that are out of reach are not counted
     scale: float  # A = scale * H / gain
     amplitude: float  # |x_n|
-    per_user: bool  # the gain's; the next four are its rule's Conditions
-    psk: bool
-    margin: float
+    modulations: str  # a code for each user, or one for all
+    per_user: bool  # the gain's, as are the next four
     distortion: float
     estimation_error: float
     noise: float  # where there is no array noise_power
     power: float
-    symbol_bits: int  # of the modulation, which `psk` and `margin` describe too
     fft_size: int  # makes the call one of OFDM
     peak_limit: bool  # in place of a constant envelope
     leakage_weight: float
@@ -128,9 +127,9 @@ def raise_fault(inputs: Arrays, shape: tuple[int, ...], settings: Settings) -> N
     tensors = {name: as_tensor(name, array) for name, array in inputs.items()}
     check_weights(tensors.pop("w_alpha", None), tensors.pop("w_beta", None))
     check_values(tuple(shape[:-1]), bool(settings.get("fft_size")), **tensors)
-    for name, bits in BITS.items():
-        if (bits, is_psk(name)) == (settings.get("symbol_bits"), settings.get("psk")):
-            check_symbols(tensors["s"], name)
+    if "s" in tensors and (codes := settings.get("modulations")):
+        names = {code: name for name, code in CODES.items()}
+        check_symbols(tensors["s"], scheduled(tensors["H"]), tuple(names[code] for code in codes))
     raise ValueError("the inputs changed while they were being read; do not write to them")
 
 

@@ -1,5 +1,7 @@
 """The precoder that knows the modulation."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,8 +9,9 @@ from cepfast.arguments.arrays import Array
 from cepfast.arguments.constellations import check_symbols, misfits
 from cepfast.arguments.diagnosis import can_inspect
 from cepfast.arguments.limits import iteration_count
-from cepfast.arguments.modulations import BITS, is_psk, modulation_name, squared_margin
+from cepfast.arguments.modulations import codes, modulation_option, of_users
 from cepfast.arguments.problem import Problem
+from cepfast.arguments.schedule import scheduled
 from cepfast.ops.launch import Settings
 from cepfast.precoders.admm import ADMM
 from cepfast.precoders.base import Precoder
@@ -24,7 +27,8 @@ class Margin(Precoder):
     Its MUI is no measure of it: judge it by BER.
 
     Args:
-        modulation: of the symbols, which must lie on it. PSK may have any rotation.
+        modulation: of the symbols, which must lie on it: one name, or a list with one for each
+            user. PSK that all users have may have any rotation.
         iterations: of projected gradients. With free phases or over 4 bits, it starts from ADMM's
             answer, which takes the place of the first half.
         sweeps: over the antennas, after the phases are rounded.
@@ -32,9 +36,9 @@ class Margin(Precoder):
     With free phases, gradients go through the reference.
     """
 
-    def __init__(self, modulation: str = "16qam", iterations: int = 50, sweeps: int = 2) -> None:
+    def __init__(self, modulation: Any = "16qam", iterations: int = 50, sweeps: int = 2) -> None:
         super().__init__()
-        self.modulation = modulation_name(modulation)
+        self.modulation = modulation_option(modulation)
         self.iterations = iteration_count("iterations", iterations)
         self.sweeps = iteration_count("sweeps", sweeps)
 
@@ -49,6 +53,12 @@ class Margin(Precoder):
 
     _solve_on_grid = _solve
 
+    def _format_version(self) -> int:
+        return 1 if isinstance(self.modulation, str) else 3
+
+    def _names(self, problem: Problem) -> tuple[str, ...]:
+        return of_users(self.modulation, problem.arrays["H"].shape[-2])
+
     def _own_iterations(self, problem: Problem) -> int:
         return self.iterations if _is_coarse(problem) else self.iterations // 2
 
@@ -58,18 +68,17 @@ class Margin(Precoder):
             "iterations": self._own_iterations(problem),
             "phase_sweeps": self.sweeps,
             "phase_bits": problem.phase_bits,
-            "psk": is_psk(self.modulation),
-            "margin": squared_margin(self.modulation),
-            "symbol_bits": BITS[self.modulation],
+            "modulations": codes(self._names(problem)),
         }
 
     def _by_reference(self, problem: Problem) -> Tensor:
         task, s = scaling.scaled(problem), problem.tensors()["s"]
+        names, served = self._names(problem), scheduled(task.A)
         if can_inspect(s):
-            check_symbols(s, self.modulation)
-        regions, iterations = Regions(s.detach(), self.modulation), self._own_iterations(problem)
-        x = margin(task, regions, iterations, self.sweeps, problem.phase_bits)
-        off = misfits(s.detach(), self.modulation).any(-1, keepdim=True)
+            check_symbols(s, served, names)
+        s, iterations = s.detach().where(served, 0), self._own_iterations(problem)
+        x = margin(task, Regions(s, names), iterations, self.sweeps, problem.phase_bits)
+        off = (misfits(s, names) & served).any(-1, keepdim=True)
         return scaling.finished(problem, task, x).masked_fill(off, torch.nan)
 
 

@@ -8,8 +8,9 @@ from torch import Tensor
 from cepfast.arguments.arrays import distinct
 from cepfast.arguments.diagnosis import can_inspect, check_values
 from cepfast.arguments.problem import Problem
+from cepfast.arguments.schedule import scheduled
 from cepfast.ops import launch, routing
-from cepfast.reference import scaling
+from cepfast.reference import geometry, scaling
 from cepfast.reference.admm import relaxation, whitening
 from cepfast.reference.geometry import adjoint, inner, multiply, ratio
 
@@ -18,6 +19,8 @@ _RELAXATION_ITERATIONS = 300  # which leave the bound within 0.02 dB of the rela
 
 def mui(s: Any, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
     """The multiuser interference of each problem, ``|H x / gain - s|^2 / Nu``.
+
+    Users whose rows of ``H`` are zero are not scheduled, and count in neither the sum nor ``Nu``.
 
     Args:
         s: symbols, ``[..., Nu]``.
@@ -31,8 +34,9 @@ def mui(s: Any, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
     if x is None:
         raise TypeError("x must be an array or a tensor, not None")
     problem = Problem({"s": s, "H": H, "x": x}, gain)
-    misses = residual(problem)
-    result = inner(misses, misses).squeeze(-1) / misses.shape[-1]
+    served = scheduled(problem.arrays["H"])
+    misses = residual(problem).where(served, 0)
+    result = inner(misses, misses).squeeze(-1) / served.sum(-1).clamp(min=1)
     return problem.returned(result.expand(problem.shape[:-1]).contiguous())
 
 
@@ -82,7 +86,7 @@ class _Relaxation(routing.Solver):
 
 def _dual_value(given: dict[str, Tensor], scale: float, x: Tensor) -> Tensor:
     s, H = given["s"].to(torch.complex128), distinct(given["H"], 2).to(torch.complex128)
-    users, antennas = H.shape[-2:]
+    s, users, antennas = s * scheduled(H), geometry.served(H), H.shape[-1]
     epsilon = torch.finfo(given["s"].dtype).eps
     rows = scale / given["gain"].double() if "gain" in given else scale
     r = (s - rows * multiply(H, x.to(torch.complex128))).detach()

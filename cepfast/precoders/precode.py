@@ -35,7 +35,7 @@ def precoder_for(method: Any) -> Callable[..., Any]:
     return method if callable(method) else METHODS[one_of("method", method, METHODS)]
 
 
-def for_link(method: str, modulation: str, band: Band, **options: Any) -> Precoder:
+def for_link(method: str, modulation: Any, band: Band, **options: Any) -> Precoder:
     """The precoder of that name, for a caller who knows the link. Over a band, ADMM is OFDM."""
     if band is not FLAT and method in ("admm", "ofdm"):
         return cepfast.OFDM(

@@ -15,6 +15,7 @@ from cepfast.reference.geometry import (
     matched_filter,
     multiply,
     ratio,
+    served,
     unit,
 )
 
@@ -49,9 +50,9 @@ def _floor(A: Tensor) -> float:
     return 1e-12 if A.dtype == torch.complex128 else 1e-6
 
 
-def capped_regularizer(A: Tensor, size: Tensor, cap: Tensor) -> Tensor:
+def capped_regularizer(A: Tensor, users: Tensor, size: Tensor, cap: Tensor) -> Tensor:
     """``lambda`` for an energy of ``size``."""
-    relative = size / (ROWS_PER_LAMBDA * A.shape[-2])
+    relative = size / (ROWS_PER_LAMBDA * users)
     # Symbols of unit energy would be lost in the rounding of so large an A, so they are not that.
     capped = torch.where(size < 10 / _floor(A) ** 2 * cap, torch.minimum(relative, cap), relative)
     return torch.where(capped > 0, capped, 1)
@@ -66,7 +67,9 @@ def whitening_with(A: Tensor, regularizer: Tensor) -> Whitening:
 
 def whitening(A: Tensor, sigma: Tensor, damping: int = 1) -> Whitening:
     """``sigma`` is the size of a unit symbol beside this ``A``."""
-    return whitening_with(A, damping * capped_regularizer(A, energy(A), LAMBDA_CAP * sigma * sigma))
+    return whitening_with(
+        A, damping * capped_regularizer(A, served(A), energy(A), LAMBDA_CAP * sigma * sigma)
+    )
 
 
 class Iterate(NamedTuple):
@@ -137,7 +140,7 @@ def polish(
     if target is None:
         x = rmo_cg(A, s, rmo_cg(A, s, z, first, None), second, None)
     else:
-        size = ratio(A.shape[-2], energy(A.detach()))
+        size = ratio(served(A), energy(A.detach()))
         x = rmo_cg(A, target, z, first, None, lambda r: multiply(G, r), size)
         # A long step along a weak direction would blow up derivatives along the strong ones.
         x = rmo_cg(A, s, x, second, None, longest=2 * size)

@@ -5,7 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from cepfast.reference.geometry import adjoint, energy, inner, multiply, project, ratio, unit
+from cepfast.reference.geometry import (
+    adjoint,
+    energy,
+    inner,
+    multiply,
+    project,
+    ratio,
+    served,
+    unit,
+)
 
 ARMIJO_SLOPE = 1e-4
 ROW_ENERGY = 64  # of the paper's channels, for which `normalize` changes nothing
@@ -64,12 +73,12 @@ def cepnet(
             last = inner(g.detach(), g.detach()).nan_to_num(torch.inf, torch.inf)
             least = torch.minimum(last, least)
         x = unit(x + scale * w_alpha[k] * d)
-    harmless = 8e-4 * energy(A) / A.shape[-2] * inner(s, s)
+    harmless = 8e-4 * energy(A) / served(A) * inner(s, s)
     return x, (last > 2 * least) & (last > harmless)
 
 
 def normalizing_scale(A: Tensor) -> Tensor:
-    return ratio(ROW_ENERGY * A.shape[-2], energy(A))
+    return ratio(ROW_ENERGY * served(A), energy(A))
 
 
 def spectral_scale(A: Tensor) -> Tensor:

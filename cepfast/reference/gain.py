@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cepfast.arguments.modulations import is_psk, squared_margin
+from cepfast.arguments.schedule import scheduled
 from cepfast.reference.geometry import energy, inverse
 
 FEATURES, HIDDEN = 15, 16
 # Two networks. A row is a hidden unit: its weights, its bias, and its share of two outputs.
 NETWORKS = (2, HIDDEN, FEATURES + 3)
+OUTLIERS = ("bpsk", "16psk")  # modulations that have a pair of networks of their own
 
 # The networks correct the guesses that these make, so a change to one needs `bench.fit_gain`.
 MOST_NOISE = 100  # over the array gain, 1 / load: a user with more is lost whatever the gain
@@ -29,7 +32,7 @@ FLOOR_SLOPE, FLOOR_BOUNDS, NOISE_BOUNDS, SHARE_BOUNDS = 3, (-5, 12), (-4, 4), (-
 class Conditions(NamedTuple):
     """What the rule knows beside the spectrum. Each is a number, or a tensor ``[..., 1]``."""
 
-    users: int
+    users: Any  # who are scheduled
     antennas: Any
     margin: Any  # the squared distance from a symbol to its nearest decision boundary
     psk: Any  # 1 if decisions go by phase alone, or else 0
@@ -49,18 +52,22 @@ class Moments(NamedTuple):
 
 
 def squared_gain(
-    known: Conditions, moments: Callable[[Tensor], Moments], noises: Tensor, networks: Tensor
+    known: Conditions,
+    moments: Callable[[Tensor], Moments],
+    noises: Tensor,
+    networks: Tensor,
+    served: Any = 1,
 ) -> Tensor:
     """For a channel of unit mean power. ``noises`` has one for each user, or one for all."""
     load = known.users / known.antennas
     floor = interference_floor(known.estimation_error, known.distortion, load)
-    noises = noises.clamp(max=MOST_NOISE / load)
+    noises = noises.minimum(noises.new_ones(()) * MOST_NOISE / load)
 
     # A first look at the spectrum tells how much interference is left at any gain.
-    noise = marginal_noise(known.margin, noises, floor, FIRST_GUESS / load)
+    noise = marginal_noise(known.margin, noises, floor, FIRST_GUESS / load, served)
     linear, features = _look(known, moments(known.users * (noise + floor)), noise, floor)
     more_floor, more_noise = _network(networks[0], features)
-    noise = marginal_noise(known.margin, noises, floor, USUAL_SHARE * linear)
+    noise = marginal_noise(known.margin, noises, floor, USUAL_SHARE * linear, served)
     floor = floor * (FLOOR_SLOPE * more_floor).clamp(*FLOOR_BOUNDS).exp()
 
     # The second tells what zero forcing could afford against both, and our share of that.
@@ -68,7 +75,7 @@ def squared_gain(
     linear, features = _look(known, moments(mu), noise, floor)
     share, _ = _network(networks[1], features)
     wanted = USUAL_SHARE * linear * share.clamp(*SHARE_BOUNDS).exp()
-    by_phase = LONE_REACH * known.even_columns if known.users == 1 else PSK_REACH
+    by_phase = PSK_REACH + (known.users == 1) * (LONE_REACH * known.even_columns - PSK_REACH)
     reach = (QAM_REACH + known.psk * (by_phase - QAM_REACH)) / load
     return wanted / (1 + (wanted / reach) ** 4) ** 0.25
 
@@ -79,10 +86,10 @@ def interference_floor(estimation_error: Any, distortion: Any, load: Any) -> Any
     return estimation_error + IN_BAND * distortion * load + crowding + LEAST_FLOOR
 
 
-def marginal_noise(margin: Any, noises: Tensor, floor: Any, squared: Any) -> Tensor:
+def marginal_noise(margin: Any, noises: Tensor, floor: Any, squared: Any, served: Any) -> Tensor:
     """The noise of the users whose errors the gain can change: not those far ahead or lost."""
     snr = MARGINAL_SNR * margin * squared / (noises + floor)
-    weights = snr / (1 + snr) ** 4
+    weights = served * snr / (1 + snr) ** 4
     return (weights * noises).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
 
 
@@ -91,10 +98,10 @@ def _look(known: Conditions, sums: Moments, noise: Tensor, floor: Any) -> tuple[
     users, antennas = known.users, known.antennas
     served = sums.f.clamp(min=1e-9)
     cost = torch.maximum(sums.w, served**2 / (users * antennas))
-    linear = (1 / cost).clamp(max=2 * antennas / users)
+    one = torch.ones_like(cost)
+    linear = (1 / cost).minimum(2 * antennas / users * one)
     snr = known.margin * linear / (noise + floor)
-    concentration = (sums.w_squared / cost**2).clamp(1 / users, 1)
-    one = torch.ones_like(snr)
+    concentration = (sums.w_squared / cost**2).maximum(one / users).clamp(max=1)
     # The numbers below only bound each input and bring it to about -1 to 1.
     features = [
         (snr / (1 + snr / 100) + 0.01).log() / 2,
@@ -126,7 +133,7 @@ def _network(units: Tensor, features: Tensor) -> tuple[Tensor, ...]:
 def normalized(H: Tensor, per_user: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The Gram matrix at unit mean power, the powers that ``H`` has, and the two evennesses.
 
-    A user without a channel counts as one who is in nobody's way.
+    A user who is not scheduled gets the mean user's power.
     """
     H = H.to(torch.complex128)
     squares = torch.view_as_real(H.resolve_conj()).square().sum(-1)
@@ -137,20 +144,27 @@ def normalized(H: Tensor, per_user: bool) -> tuple[Tensor, Tensor, Tensor, Tenso
     rows = torch.where(blocked, mean, rows)
     powers = rows if per_user else mean
     H = H * powers.rsqrt().unsqueeze(-1)
-    gram = H @ H.mH + (blocked.double() * H.shape[-1]).diag_embed()
     columns = (squares / powers.unsqueeze(-1)).sum(-2)
-    return gram, powers, _evenness(rows / powers), _evenness(columns)
+    even_rows = _evenness(rows / powers, _or_the_first(~blocked))
+    return H @ H.mH, powers, even_rows, _evenness(columns, torch.ones_like(columns))
 
 
-def _evenness(squares: Tensor) -> Tensor:
+def _or_the_first(served: Tensor) -> Tensor:
+    """Where nobody is scheduled, user 0 stands in."""
+    first = torch.arange(served.shape[-1], device=served.device) == 0
+    return (served | (first & ~served.any(-1, keepdim=True))).double()
+
+
+def _evenness(squares: Tensor, counts: Tensor) -> Tensor:
     squares = squares + 1e-12  # a dead antenna's root would have no derivative
-    return squares.sqrt().mean(-1, keepdim=True).square() / squares.mean(-1, keepdim=True)
+    roots, total, count = ((counts * a).sum(-1, True) for a in (squares.sqrt(), squares, 1))
+    return roots.square() / (total * count)
 
 
 def moments_of(gram: Tensor, mu: Tensor) -> Moments:
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     M = inverse(gram + mu.unsqueeze(-1) * identity)
-    F = identity - mu.unsqueeze(-1) * M
+    F = (identity - mu.unsqueeze(-1) * M) * (gram.diagonal(dim1=-2, dim2=-1) != 0).unsqueeze(-1)
     W = F @ M
 
     def trace(matrix: Tensor) -> Tensor:
@@ -160,17 +174,26 @@ def moments_of(gram: Tensor, mu: Tensor) -> Moments:
 
 
 def gain(
-    H: Tensor, noise: Tensor | float, per_user: bool, networks: Tensor, **conditions: Any
+    H: Tensor,
+    noise: Tensor | float,
+    per_user: bool,
+    names: tuple[str, ...],
+    networks: Tensor,
+    **others: Any,
 ) -> Tensor:
-    """``conditions`` are the fields of ``Conditions`` that ``H`` does not give."""
+    """``names`` are the users' modulations, and ``others`` the remaining ``Conditions``."""
     # A power of two keeps the squares of any finite H in range.
     peak = torch.view_as_real(H.detach().resolve_conj()).abs().amax((-3, -2, -1)).unsqueeze(-1)
     size = torch.where(peak > 0, peak, 1).double().log2().round().clamp(-1000, 1000).exp2()
     gram, powers, even_rows, even_columns = normalized(H * (1 / size).unsqueeze(-1), per_user)
-    users, antennas = H.shape[-2], H.shape[-1]
-    known = Conditions(
-        users, antennas, even_rows=even_rows, even_columns=even_columns, **conditions
+    served = _or_the_first(scheduled(H))
+    # The rule is that of the densest modulation. To a user with a wider margin, noise counts less.
+    margins, psks = (
+        served.new_tensor([f(name) for name in names]) for f in (squared_margin, is_psk)
     )
-    noises = noise / size / size / powers
-    squared = squared_gain(known, lambda mu: moments_of(gram, mu), noises, networks)
+    margin, psk = (values.where(served > 0, 1).amin(-1, True) for values in (margins, psks))
+    evenness = {"even_rows": even_rows, "even_columns": even_columns}
+    known = Conditions(served.sum(-1, True), H.shape[-1], margin, psk, **evenness, **others)
+    noises = noise / size / size / powers * (margin / margins)
+    squared = squared_gain(known, lambda mu: moments_of(gram, mu), noises, networks, served)
     return (squared * powers).sqrt() * size

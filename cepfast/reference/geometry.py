@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.diagnosis import can_inspect
+from cepfast.arguments.schedule import scheduled
 
 
 def multiply(A: Tensor, x: Tensor) -> Tensor:
@@ -47,6 +48,11 @@ def cost(A: Tensor, s: Tensor, x: Tensor) -> Tensor:
 def energy(A: Tensor) -> Tensor:
     """``|A|_F^2``, with a last axis of length one."""
     return torch.view_as_real(A.resolve_conj()).square().sum((-3, -2, -1)).unsqueeze(-1)
+
+
+def served(A: Tensor) -> Tensor:
+    """How many users are scheduled, or 1 if none is, with a last axis of length one."""
+    return scheduled(A).sum(-1, keepdim=True).clamp(min=1).to(A.real.dtype)
 
 
 def ratio(a: Tensor | float, b: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cepfast.arguments.modulations import BITS, is_psk, squared_margin
 from cepfast.reference.admm import into_disc, stagger, whitening
-from cepfast.reference.geometry import adjoint, inner, multiply, unit
+from cepfast.reference.geometry import adjoint, inner, multiply, squares, unit
 from cepfast.reference.phase_grid import into_hull, nearest_on_grid
 from cepfast.reference.scaling import Scaled
 
@@ -20,24 +20,32 @@ PUSH = 0.2  # by how much the last iteration stretches z toward the corners of t
 class Regions:
     """The misses ``r = A x - s`` that bring no user nearer to a boundary than its symbol is."""
 
-    def __init__(self, s: Tensor, modulation: str) -> None:
-        self.psk, distance = is_psk(modulation), squared_margin(modulation) ** 0.5
-        if self.psk:  # the inward normals
-            turn = complex(distance, (1 - squared_margin(modulation)) ** 0.5)
-            self.first, self.second = s * turn, s * turn.conjugate()
-        else:  # the least and the most of each part
-            parts = torch.view_as_real(s.resolve_conj())
-            outer, none = (2 ** (BITS[modulation] // 2) - 2) * distance, torch.zeros_like(parts)
-            self.first = none.masked_fill(parts < -outer, -math.inf)
-            self.second = none.masked_fill(parts > outer, math.inf)
+    def __init__(self, s: Tensor, names: tuple[str, ...]) -> None:
+        """``names`` has the modulation of each user, or one for all."""
+        self.any_psk, self.any_qam = any(map(is_psk, names)), not all(map(is_psk, names))
+        self.psk = torch.tensor([is_psk(name) for name in names], device=s.device)
+        margins = [squared_margin(name) for name in names]
+        # For PSK, the inward normals of the two boundaries.
+        turn = s.new_tensor([complex(margin**0.5, (1 - margin) ** 0.5) for margin in margins])
+        self.first, self.second = s * turn, s * turn.conj()
+        # For QAM, the least and the most of each part.
+        parts = torch.view_as_real(s.resolve_conj())
+        edges = [(2 ** (BITS[n] // 2) - 2) * squared_margin(n) ** 0.5 for n in names]
+        outer, none = parts.new_tensor(edges).unsqueeze(-1), torch.zeros_like(parts)
+        self.least = none.masked_fill(parts < -outer, -math.inf)
+        self.most = none.masked_fill(parts > outer, math.inf)
+
+    def _into_box(self, r: Tensor) -> Tensor:
+        return torch.view_as_complex(torch.view_as_real(r).clamp(self.least, self.most))
 
     def harmless(self, r: Tensor) -> Tensor:
         """The nearest such miss."""
-        if not self.psk:
-            return torch.view_as_complex(torch.view_as_real(r).clamp(self.first, self.second))
+        if not self.any_psk:
+            return self._into_box(r)
         a, b = (r * self.first.conj()).real, (r * self.second.conj()).real
         edge = torch.where(a < b, -1j * self.first, 1j * self.second)
-        return torch.where(a.minimum(b) < 0, (r * edge.conj()).real.clamp(min=0) * edge, r)
+        near = torch.where(a.minimum(b) < 0, (r * edge.conj()).real.clamp(min=0) * edge, r)
+        return near.where(self.psk, self._into_box(r)) if self.any_qam else near
 
     def distance(self, r: Tensor) -> Tensor:
         """To the nearest such miss, squared."""
@@ -46,10 +54,12 @@ class Regions:
 
     def loss(self, r: Tensor) -> Tensor:
         """The sum of the squares of what is lost toward each boundary."""
-        if not self.psk:
+        if not self.any_psk:
             return self.distance(r)
         a, b = ((r * normal.conj()).real.clamp(max=0) for normal in (self.first, self.second))
-        return (a * a + b * b).sum(-1, keepdim=True)
+        lost = a * a + b * b
+        lost = lost.where(self.psk, squares(r - self._into_box(r))) if self.any_qam else lost
+        return lost.sum(-1, keepdim=True)
 
 
 def margin(task: Scaled, regions: Regions, iterations: int, sweeps: int, phase_bits: int) -> Tensor:

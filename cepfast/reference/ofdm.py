@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.band import Band
+from cepfast.arguments.schedule import scheduled
 from cepfast.reference.admm import (
     LAMBDA_CAP,
     Iterate,
@@ -34,9 +35,18 @@ class Whitened:
         # Each subcarrier of the task has a power of two of its own.
         norms, sigma = energy(self.A).double().clamp(min=1e-300).sqrt(), task.sigma.double()
         sizes = torch.where(norms > 1e-100, norms / sigma, 0).clamp(max=1e300)
-        size = (sizes.mean(-2, keepdim=True) if sizes.dim() > 1 else sizes).clamp(min=1e-300)
-        cap = LAMBDA_CAP * len(band.bins) / band.fft_size / size.clamp(1e-100, 1e100) ** 2
-        share = damping * capped_regularizer(self.A, torch.ones_like(size), cap)
+        counts = scheduled(self.A).sum(-1, keepdim=True).expand_as(sizes)
+        self.used = counts > 0  # a subcarrier with no user is an empty bin
+
+        def mean(values: Tensor) -> Tensor:
+            return values.mean(-2, keepdim=True) if values.dim() > 1 else values
+
+        occupied = mean(self.used.double()).clamp(min=1 / len(band.bins))
+        size, users = (mean(sizes) / occupied).clamp(min=1e-300), mean(counts.double()) / occupied
+        cap = (
+            LAMBDA_CAP * len(band.bins) * occupied / band.fft_size / size.clamp(1e-100, 1e100) ** 2
+        )
+        share = damping * capped_regularizer(self.A, users.clamp(min=1), torch.ones_like(size), cap)
         regularizer = (share * (size * sigma).clamp(max=1e100) ** 2).clamp(1e-20, 1e20)
         self.G = whitening_with(self.A, regularizer.to(task.sigma.dtype)).G
 
@@ -54,7 +64,7 @@ class Whitened:
         D = adjoint(self.A, multiply(self.G, multiply(self.A, V) - self.s))
         if not self.mu:
             return self.band.to_time(D)
-        return self.band.to_time(D - self.mu * V) + self.mu * v
+        return self.band.to_time(D - self.mu * V * self.used) + self.mu * v
 
 
 def on_circle(channel: Whitened, iterations: int) -> Tensor:

@@ -9,7 +9,8 @@ from torch import Tensor
 from cepfast.arguments.arrays import distinct
 from cepfast.arguments.diagnosis import can_inspect, check_values, warn_if_out_of_reach
 from cepfast.arguments.problem import Problem
-from cepfast.reference.geometry import adjoint, energy, inner, matched_filter, unit
+from cepfast.arguments.schedule import scheduled
+from cepfast.reference.geometry import adjoint, energy, inner, matched_filter, served, unit
 
 
 class Scaled(NamedTuple):
@@ -67,6 +68,7 @@ def scaled(problem: Problem) -> Scaled:
 
     # Symbols stop following where squares of the gradient would overflow. That far out of
     # reach, the matched filter is the answer whatever their size.
+    s = s * scheduled(A)
     size = _size(s, (-1,)).unsqueeze(-1)
     s = _times(torch.minimum(sigma, 2.0 ** (200 if wide else 24) / size), s)
     s = s.expand(*problem.shape[:-1], -1)
@@ -88,7 +90,7 @@ def _count_out_of_reach(A: Tensor, s: Tensor) -> int:
     """Problems whose symbols are large, and for which ``r = s`` proves a positive bound."""
     power = inner(s, s)
     reach = adjoint(A, s).abs().sum(-1, keepdim=True) / A.shape[-1] ** 0.5
-    return int(((2 * power > energy(A) / A.shape[-2]) & (0.999 * power > reach)).sum())
+    return int(((2 * power > energy(A) / served(A)) & (0.999 * power > reach)).sum())
 
 
 def finished(problem: Problem, task: Scaled, x: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import pieces
 from cepfast.arguments.limits import check_memory
+from cepfast.arguments.modulations import Modulation
 from cepfast.link.channels.models import stream, symbols
 from cepfast.link.channels.sources import Source
 from cepfast.link.receivers import Gains
@@ -56,7 +57,7 @@ class Samples:
 def datasets(
     source: Source,
     sizes: tuple[int, int],
-    modulation: str,
+    modulation: Modulation,
     gains: Gains,
     noise_power: float | None,
     seed: int,

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import torch
 
-from cepfast.arguments.constellations import constellation
 from cepfast.arguments.diagnosis import DIVERGED, expecting
 from cepfast.arguments.limits import (
     Normalize,
@@ -18,6 +17,8 @@ from cepfast.arguments.limits import (
     positive_number,
     whole_number,
 )
+from cepfast.arguments.modulations import Modulation, modulation_option
+from cepfast.arguments.schedule import note_gaps
 from cepfast.files import atomic, pickles
 from cepfast.link.channels.models import stream
 from cepfast.link.channels.sources import Source
@@ -72,7 +73,7 @@ def train(
     *,
     users: int | None = None,
     antennas: int | None = None,
-    modulation: str = "16qam",
+    modulation: Any = "16qam",
     gain: Any = 1.0,
     noise_power: float | None = None,
     snr_db: float | None = None,
@@ -125,7 +126,7 @@ def train(
         raise ValueError('the default recipe has no learning_rate; leave it out or use "paper"')
     rate = _PAPER_LEARNING_RATE if learning_rate is None else learning_rate
     rate, noise_power = positive_number("learning_rate", rate), noise_option(noise_power, snr_db)
-    seed, modulation = whole_number("seed", seed, 0), constellation(modulation).name
+    seed, modulation = whole_number("seed", seed, 0), modulation_option(modulation)
     source, processes = Source(channels, users, antennas), Processes()
     gains = _gains(gain, noise_power, source, modulation)
     device = local_device(device)
@@ -141,7 +142,7 @@ def train(
         "channels": None if checkpoint is None else fingerprint(source, seed),
         "users": source.users,
         "antennas": source.antennas,
-        "modulation": modulation,
+        "modulation": modulation if isinstance(modulation, str) else list(modulation),
         "gain": gains.name if gains.table is None else digest(gains.table),
         **({} if noise_power is None else {"noise_power": noise_power}),
         "learning_rate": rate,
@@ -162,6 +163,7 @@ def train(
 
     sizes = (schedule.training_size, schedule.validation_size)
     data = datasets(source, sizes, modulation, gains, noise_power, seed, device)
+    note_gaps(source.served)
     shown = progress if processes.rank == 0 else False
     with (
         torch.no_grad(),
@@ -181,7 +183,7 @@ def train(
     return Training(net.cpu(), run.best_db, run.history)
 
 
-def _gains(gain: Any, noise_power: float | None, source: Source, modulation: str) -> Gains:
+def _gains(gain: Any, noise_power: float | None, source: Source, modulation: Modulation) -> Gains:
     gains = Gains(gain, source, modulation=modulation)
     if noise_power is not None and gains.name == 1:
         return Gains("auto", source, modulation=modulation)

@@ -38,6 +38,7 @@ class LaneTeam : public TeamBase<V> {
     this->energy = solo.energy;
     this->sigma = solo.sigma;
     this->inverse_size = solo.inverse_size;
+    this->may_idle = solo.may_idle;
     const int users = job.users;
     for (int n = 0; n < job.antennas; ++n) {
       for (int u = 0; u < users; ++u) {
@@ -53,10 +54,12 @@ class LaneTeam : public TeamBase<V> {
   // Loads the channel of each current problem into its lane.
   CEPFAST_OUTLINE void load_channels() {
     this->energy = this->sigma = splat<V>(1);
+    this->may_idle = false;
     for (int lane = 0; lane < this->problems; ++lane) {
       Channel<T, Stored> channel(job, this->problem + lane);
       this->energy[lane] = load_channel(job, channel, rows_ + lane, stride_, W);
       this->sigma[lane] = static_cast<T>(channel.sigma);
+      this->may_idle |= channel.may_idle(job);
     }
     for (int u = 0; u < job.users; ++u) {
       for (int n = 0; n < job.antennas; n += W) {
@@ -136,7 +139,7 @@ class LaneTeam : public TeamBase<V> {
   CEPFAST_INLINE Column column(int n) const { return {rows_, shared_rows_, n, stride_}; }
 
   template <class F>
-  CEPFAST_INLINE V by_antenna(int i, F f) const {
+  CEPFAST_INLINE V by_number(Axis, int i, F f) const {
     return splat<V>(f(i));
   }
 

@@ -35,6 +35,7 @@ class SoloTeam : public TeamBase<V> {
     channel_ = Channel<T, Stored>(job, problem);
     this->energy = splat<V>(load_channel(job, channel_, rows_, row_stride_, 1));
     this->sigma = splat<V>(channel_.sigma);
+    this->may_idle = channel_.may_idle(job);
     for (int u = 0; u < job.users; u += W) {
       const int users = job.users - u;
       this->for_antennas([&](int b) {
@@ -129,7 +130,7 @@ class SoloTeam : public TeamBase<V> {
   }
 
   template <class F>
-  CEPFAST_INLINE V by_antenna(int i, F f) const {
+  CEPFAST_INLINE V by_number(Axis, int i, F f) const {
     return by_lane<V>(i, f);
   }
 

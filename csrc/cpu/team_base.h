@@ -17,7 +17,8 @@ class TeamBase {
   static constexpr bool reports = true;
 
   const Job& job;
-  V energy{}, sigma{}, inverse_size{};
+  V energy{}, sigma{}, inverse_size{}, served{};
+  bool may_idle = false;
   Status status{};
   Chunk chunk{};
   int64_t problem = 0;  // the first, if there are several

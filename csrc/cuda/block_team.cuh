@@ -65,6 +65,7 @@ class BlockTeam : public TeamBase<T, Stored> {
     });
     this->channel_ = loaded.channel;
     this->energy = loaded.energy;
+    this->may_idle = loaded.may_idle;
     this->sigma = static_cast<T>(loaded.channel.sigma);
   }
 
@@ -140,7 +141,7 @@ class BlockTeam : public TeamBase<T, Stored> {
   CEPFAST_INLINE Column column(int n) const { return {*this, n}; }
 
   template <class F>
-  CEPFAST_INLINE T by_antenna(int i, F f) const {
+  CEPFAST_INLINE T by_number(Axis, int i, F f) const {
     return f(i);
   }
 
@@ -197,6 +198,7 @@ class BlockTeam : public TeamBase<T, Stored> {
   struct Loaded {
     Channel<T, Stored> channel;
     T energy;
+    bool may_idle;
   };
 
   // A, in a form that is small enough to pass to a function.
@@ -239,7 +241,7 @@ class BlockTeam : public TeamBase<T, Stored> {
       const T energy = channel.equilibrate(
           job, read_rows, [&] { return total(channel.size(job, member(), members()), slots); });
       sync();
-      return {channel, energy};
+      return {channel, energy, channel.may_idle(job)};
     }
 
     // A warp takes a row, so that it reads adjacent entries. In half a warp, each member takes one.

@@ -59,7 +59,8 @@ class TeamBase {
   static constexpr bool differentiates_channel = true;
 
   const Job& job;
-  T energy = 0, sigma = 0, inverse_size = 0;
+  T energy = 0, sigma = 0, inverse_size = 0, served = 0;
+  bool may_idle = false;
   Chunk chunk{};
   int64_t problem = 0;
 

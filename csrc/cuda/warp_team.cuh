@@ -89,6 +89,7 @@ class WarpTeam : public TeamBase<T, T> {
           return size[0];
         });
     this->sigma = static_cast<T>(channel.sigma);
+    this->may_idle = warp_sum(T(channel.may_idle(job, lane(), kWarp))) > 0;
     // The rows were read in one order by all lanes, to coalesce. Move row i to i ^ lane.
     CEPFAST_UNROLL
     for (int bit = 1; bit < kRows; bit *= 2) {
@@ -208,8 +209,8 @@ class WarpTeam : public TeamBase<T, T> {
   }
 
   template <class F>
-  CEPFAST_INLINE T by_antenna(int i, F f) const {
-    return f(owned(kAntennas, i));
+  CEPFAST_INLINE T by_number(Axis axis, int i, F f) const {
+    return f(owned(axis, i));
   }
 
   CEPFAST_INLINE T number(Axis axis, int i) const { return owned(axis, i); }

@@ -115,21 +115,32 @@ struct Band : Workspace<Team> {
     };
     const T energy = channel.equilibrate(
         job, load, [&] { return team.total(channel.size(job, team.member(), Team::kMembers)); });
+    int served = job.users;
+    if (channel.may_idle(job)) {
+      for (int u = 0; u < job.users; ++u)
+        served -= team.total(read_row(channel, u, [](int, C) {})) == 0;
+    }
     if (!team.leads()) return;
+    this->sizes(matrix)[2] = served;
     this->sizes(matrix)[0] = lesser(1e300, sqrt(double{energy}) / channel.sigma);
     this->sizes(matrix)[1] = channel.sigma;
   }
 
   // One lambda serves the whole band, or the subcarriers' errors would not count alike.
   CEPFAST_INLINE void pool(int64_t channel) {
-    double size = 0;
+    double size = 0, users = 0, used = 0;
     for (int k = team.member(); k < plan.matrices; k += Team::kMembers) {
-      size += this->sizes(channel * plan.matrices + k)[0];
+      const double* own = this->sizes(channel * plan.matrices + k);
+      size += own[0];
+      users += own[2];
+      used += own[2] > 0;
     }
-    size = greater(1e-300, team.total(size) / plan.matrices);
-    const double cap =
-        double{kLambdaCap} * job.subcarriers / job.fft_size / job.antennas / size / size;
-    const double relative = 1.0 / (kRowsPerLambda * job.users);
+    used = greater(1.0, team.total(used));
+    users = greater(1.0, team.total(users) / used);
+    size = greater(1e-300, team.total(size) / used);
+    if (plan.matrices == 1) used = job.subcarriers;
+    const double cap = double{kLambdaCap} * used / job.fft_size / job.antennas / size / size;
+    const double relative = 1.0 / (kRowsPerLambda * users);
     const double lambda = 1 < 10 / kFloor<T> / kFloor<T> * cap ? lesser(relative, cap) : relative;
     if (!team.leads()) return;
     this->regularizer(channel)[0] = size;
@@ -157,7 +168,7 @@ struct Band : Workspace<Team> {
       for (int i = 0; i < plan.user_cells; ++i) {
         const auto here = team.number(i) == splat<Real>(u);
         team.own(tail[i]) = C{here ? own : Real{}, Real{}};
-        team.own(scales[i]).re = here ? splat<Real>(1) / own : team.own(scales[i]).re;
+        team.own(scales[i]).re = here ? splat<Real>(energy != 0) / own : team.own(scales[i]).re;
       }
 
       for (int first = 0; first < u; first += kBlock) {
@@ -223,7 +234,8 @@ struct Band : Workspace<Team> {
     }
   }
 
-  // Replaces V by B^H (B V - L^-1 s) - mu V. At the start V is zero.
+  // Replaces V by B^H (B V - L^-1 s) - mu V. At the start V is zero. A subcarrier with no user is
+  // an empty bin, and gives nothing.
   CEPFAST_INLINE void correct(int64_t task) {
     const int64_t place = task / stage.per_channel, channel = place / job.subcarriers;
     const int64_t symbol = task + (channel - place) * stage.per_channel;
@@ -250,7 +262,7 @@ struct Band : Workspace<Team> {
       multiply(Block(rows, plan.antenna_cells, first, job.users), entry, sums);
       team.totals(sums.parts, team.scalars + 2 * first);
     }
-    const Real keep = splat<Real>(-job.leakage_weight);
+    const Real keep = splat<Real>(this->sizes(matrix)[2] > 0 ? -job.leakage_weight : 0);
     for (int i = 0; i < plan.antenna_cells; ++i) {
       C& entry = team.own(v[i * pitch]);
       entry = stage.iteration ? keep * entry : C{Real{}, Real{}};

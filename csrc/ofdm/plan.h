@@ -9,7 +9,7 @@
 
 namespace cepfast {
 
-constexpr int kMostUsers = 256, kMostSamples = 1 << 15, kMostStages = 16;
+constexpr int kMostSamples = 1 << 15, kMostStages = 16;
 
 // In order. The two that make an iteration alternate.
 enum class Step {

@@ -54,7 +54,7 @@ Plan make_plan(Job& job, const Shape& shape) {
   plan.chirp = take(number * job.fft_size);
   plan.filter = take(number * plan.length);
   plan.places = take(sizeof(int) * (job.subcarriers + job.fft_size));
-  plan.sizes = take(2 * sizeof(double) * channels * plan.matrices);
+  plan.sizes = take(3 * sizeof(double) * channels * plan.matrices);
   plan.regularizers = take(2 * sizeof(double) * channels);
   plan.rows = take(channels * rows);
   plan.whiteners = take(channels * whiteners);

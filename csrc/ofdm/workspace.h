@@ -51,8 +51,9 @@ struct Workspace {
   CEPFAST_INLINE int* bins() const { return at<int>(plan.places); }
   CEPFAST_INLINE int* times() const { return bins() + job.subcarriers; }
 
-  // A matrix is one subcarrier of a channel. These are its |A|_F and its power of two.
-  CEPFAST_INLINE double* sizes(int64_t matrix) const { return at<double>(plan.sizes) + 2 * matrix; }
+  // A matrix is one subcarrier of a channel. These are its |A|_F, its power of two, and how many
+  // users are scheduled on it.
+  CEPFAST_INLINE double* sizes(int64_t matrix) const { return at<double>(plan.sizes) + 3 * matrix; }
 
   // The mean |A|_F of a channel, and lambda over its square.
   CEPFAST_INLINE double* regularizer(int64_t channel) const {
@@ -64,7 +65,8 @@ struct Workspace {
     return at<Cell>(plan.rows) + matrix * job.users * plan.antenna_cells;
   }
 
-  // The conjugate of L^-1 diag(lambda)^(1/2), then a row with lambda^(-1/2).
+  // The conjugate of L^-1 diag(lambda)^(1/2), then a row with lambda^(-1/2), which has 0 for a user
+  // who is not scheduled.
   CEPFAST_INLINE Cell* whitener(int64_t matrix) const {
     return at<Cell>(plan.whiteners) + matrix * (job.users + 1) * plan.user_cells;
   }

@@ -19,10 +19,11 @@ void read(PyObject* value, Integer& field) {
 
 void read(PyObject* value, double& field) { field = unless_failed(PyFloat_AsDouble(value)); }
 
-void read(PyObject* value, Name& field) {
+template <int most>
+void read(PyObject* value, Text<most>& field) {
   const char* text = PyUnicode_AsUTF8(value);
   require(text);
-  std::strncpy(field.text, text, sizeof field.text - 1);
+  std::strncpy(field.text, text, most);
 }
 
 // Names in Python's source are interned, so comparing addresses nearly always finds them.

@@ -17,7 +17,7 @@ struct Admm {
   CEPFAST_HOST_TOO Admm(Arena& arena, const Job& job)
       : polish(arena, job), v(arena), whitened(arena), saved(arena) {}
 
-  CEPFAST_INLINE void prepare(Team& team) { whiten(team, regularizer(team)); }
+  CEPFAST_INLINE void prepare(Team& team) { whiten(team); }
 
   CEPFAST_INLINE void solve(Team& team) {
     NoTape tape;
@@ -127,7 +127,7 @@ struct Admm {
   CEPFAST_OUTLINE void stagger(Team& team) {
     auto& z = polish.problem.x;
     team.for_antennas([&](int i) {
-      const Real t = team.by_antenna(i, [](int n) { return stagger_of(n); });
+      const Real t = team.by_number(kAntennas, i, [](int n) { return stagger_of(n); });
       z[i] = unit(z[i] + tangent(splat<Real>(0x1p-8) * t, z[i]));
     });
   }

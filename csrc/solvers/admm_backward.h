@@ -108,7 +108,7 @@ struct AdmmBackward {
     auto& v_target = forward.saved;
     team.for_users([&](int u) { v_target[u] = C{}; });
     const int first = 1 + team.job.iterations, middle = first + team.job.polish / 2;
-    const Real whitening = splat<Real>(team.job.users) * inverse_or_zero(team.energy);
+    const Real whitening = team.served * inverse_or_zero(team.energy);
     CEPFAST_NO_UNROLL
     for (int k = sweep.tape.units - 1; k >= first && team.proceeds(); --k) {
       if (k == sweep.tape.units - 1 || k == middle - 1) sweep.clear(team, forward.polish);

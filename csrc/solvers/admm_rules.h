@@ -16,8 +16,8 @@ constexpr double kFloor = Range<R>::wide ? 1e-12 : 1e-6;
 // Lambda for an A of this energy. Symbols would be lost in the rounding of an A that is too large
 // for the cap, so they cannot be of unit energy.
 template <class R>
-CEPFAST_INLINE R capped_regularizer(R energy, int users, R cap, double floor) {
-  const R relative = energy / splat<R>(kRowsPerLambda * users);
+CEPFAST_INLINE R capped_regularizer(R energy, R users, R cap, double floor) {
+  const R relative = energy / (splat<R>(kRowsPerLambda) * users);
   const R lambda = energy < splat<R>(10 / floor / floor) * cap ? lesser(relative, cap) : relative;
   return lambda > R{} ? lambda : splat<R>(1);
 }

@@ -77,6 +77,14 @@ struct Channel {
     return data + 2 * (u * job.arrays[kChannel].row + n * job.arrays[kChannel].column);
   }
 
+  // Whether any of rows first, first + step, ... starts with a zero, as one that is all zero does.
+  CEPFAST_INLINE bool may_idle(const Job& job, int first = 0, int step = 1) const {
+    bool found = false;
+    CEPFAST_NO_UNROLL
+    for (int u = first; u < job.users; u += step) found |= at(job, u, 0)[0] == 0;
+    return found;
+  }
+
   // NaN for a gain that is not positive and finite.
   CEPFAST_INLINE double row_scale(const Job& job, int u) const {
     if (!gain) return job.row_scale;

@@ -96,7 +96,7 @@ struct ConjugateGradient {
     const Job& job = team.job;
     if (job.spectral) return splat<Real>(2 * 300) * team.inverse_size;
     if (job.normalize) {
-      return splat<Real>(2 * 64 * job.users) * inverse_or_zero(team.energy);
+      return splat<Real>(2 * 64) * team.served * inverse_or_zero(team.energy);
     }
     return splat<Real>(2 * job.antennas) / team.sigma / team.sigma;
   }
@@ -176,7 +176,7 @@ struct ConjugateGradient {
     if (!any(grown)) return Real{};
     Real power[1];
     team.sum_users(power, [&](int u, Real* sum) { sum[0] += norm(problem.s[u]); });
-    const Real harmless = splat<Real>(2e-4 / team.job.users) * team.energy * power[0];
+    const Real harmless = splat<Real>(2e-4) / team.served * team.energy * power[0];
     return grown ? progress.last - harmless : Real{};
   }
 

@@ -62,7 +62,7 @@ struct ConjugateGradientBackward {
       return splat<Real>(team.job.amplitude);
     }
     const Real per_user =
-        splat<Real>(1) / splat<Real>(team.job.users) / problem.symbol_scale / problem.symbol_scale;
+        splat<Real>(1) / team.served / problem.symbol_scale / problem.symbol_scale;
     team.add_weight_gradient(2 * sweep.tape.units, per_user * problem.cost(team, problem.x));
     team.adjoint(problem.r, problem.y);
     return per_user + per_user;

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "solvers/batch.h"
+#include "solvers/modulation.h"
 #include "solvers/spectrum.h"
 
 namespace cepfast::CEPFAST_TARGET {
@@ -20,15 +21,18 @@ struct Gain {
 
   Spectrum<Team> spectrum;
   Reals<Team, kUsers> powers, inverse_roots, noises;  // the powers are rows' energies in A
+  Reals<Team, kUsers> weights;  // on each user's noise, or 0 for one who is not scheduled
   Complexes<Team, kAntennas> row;
   Reals<Team, kAntennas> columns;
-  Real even_rows, even_columns;
+  Real even_rows, even_columns, idle;
+  Real users, margin, psk;  // of those who are scheduled: how many, the least, and 1 if all have it
 
   CEPFAST_HOST_TOO Gain(Arena& arena, const Job&)
       : spectrum(arena),
         powers(arena),
         inverse_roots(arena),
         noises(arena),
+        weights(arena),
         row(arena),
         columns(arena) {}
 
@@ -45,17 +49,16 @@ struct Gain {
         Real{} * team.sigma + (given > Real{} ? Real{} * given : splat<Real>(NAN));
     if constexpr (Team::reports) team.report_invalid(validity);
 
-    const double load = double(job.users) / job.antennas, fourth = load * load * load * load;
+    const Real load = users / double(job.antennas), fourth = load * load * load * load;
     const Real unit_noise = given / job.power * team.sigma * team.sigma;
     team.for_users([&](int u) {
+      const Real weight = weights[u] > Real{} ? weights[u] : splat<Real>(1);
       noises[u] =
-          lesser(unit_noise * inverse_roots[u] * inverse_roots[u], splat<Real>(kMostNoise / load));
+          lesser(unit_noise * inverse_roots[u] * inverse_roots[u] * weight, kMostNoise / load);
     });
-    Real floor =
-        splat<Real>(job.estimation_error + kInBand * job.distortion * load +
-                    kFullLoadFloor / (1 + kFullLoadFloor / (fourth * fourth)) + kLeastFloor);
-    Real linear = splat<Real>(kFirstGuess / kUsualShare / load), on_noise = splat<Real>(1),
-         outputs[2];
+    Real floor = job.estimation_error + kInBand * job.distortion * load +
+                 kFullLoadFloor / (1.0 + kFullLoadFloor / (fourth * fourth)) + kLeastFloor;
+    Real linear = kFirstGuess / kUsualShare / load, on_noise = splat<Real>(1), outputs[2];
     CEPFAST_NO_UNROLL
     for (int look = 0; look < 2; ++look) {
       const Real noise = marginal_noise(team, floor, kUsualShare * linear);
@@ -64,15 +67,14 @@ struct Gain {
         on_noise = exponential(clamp(outputs[1], -kNoiseBound, kNoiseBound));
       }
       Real features[kFeatures];
-      linear = look_at(team, double(job.users) * mul_add(noise, on_noise, floor), noise, floor,
-                       features);
+      linear = look_at(team, users * mul_add(noise, on_noise, floor), noise, floor, features);
       network(job, look, features, outputs);
     }
 
     const Real wanted =
         kUsualShare * linear * exponential(clamp(outputs[0], -kShareBound, kShareBound));
-    const Real by_phase = job.users == 1 ? kLoneReach * even_columns : splat<Real>(kPskReach);
-    const Real ratio = wanted * load / (job.psk ? by_phase : splat<Real>(kQamReach));
+    const Real by_phase = users == 1.0 ? kLoneReach * even_columns : splat<Real>(kPskReach);
+    const Real ratio = wanted * load / (psk > Real{} ? by_phase : splat<Real>(kQamReach));
     const Real squared = wanted * root(inverse_root(1.0 + ratio * ratio * ratio * ratio));
     const Real scale = root(squared) * sqrt(job.power) / team.sigma + validity;
     team.for_users([&](int u) { noises[u] = scale * powers[u] * inverse_roots[u]; });
@@ -80,11 +82,12 @@ struct Gain {
   }
 
  private:
-  // Brings team.square to unit mean power. A user without a channel is in nobody's way.
+  // Brings team.square to unit mean power. A user who is not scheduled gets the mean user's power,
+  // and an eigenvalue of Nt, which look_at takes out again.
   CEPFAST_INLINE void normalize(Team& team) {
     const Job& job = team.job;
     auto& gram = team.square;
-    const Real users = splat<Real>(job.users), antennas = splat<Real>(job.antennas);
+    const Real antennas = splat<Real>(job.antennas);
     const Real one = splat<Real>(1);
     auto& rows = noises;
     team.for_users([&](int u) { rows[u] = Real{}; });
@@ -95,13 +98,15 @@ struct Gain {
       sum[1] += rows[u] > Real{} ? one : Real{};
     });
     const Real mean = present[0] > Real{} ? present[0] / present[1] : one;
+    users = greater(present[1], one);
+    idle = double(job.users) - present[1];
+    weigh_users(team, rows, present[1] == Real{});
     Real sums[2];
     team.sum_users(sums, [&](int u, Real* sum) {
       const Real own = rows[u] > Real{} ? rows[u] : mean;
       powers[u] = job.per_user ? own : mean;
       inverse_roots[u] = inverse_root(powers[u]);
-      add_to_evenness(team.number(kUsers, u) < users, own * inverse_roots[u] * inverse_roots[u],
-                      sum);
+      add_to_evenness(weights[u] > Real{}, own * inverse_roots[u] * inverse_roots[u], sum);
     });
     even_rows = sums[0] * sums[0] / (users * sums[1]);
 
@@ -126,6 +131,31 @@ struct Gain {
     even_columns = sums[0] * sums[0] / (antennas * sums[1]);
   }
 
+  // The rule is that of the densest modulation. To a user with a wider margin, noise counts less.
+  // Where nobody is scheduled, user 0 stands in.
+  template <class Mask>
+  CEPFAST_INLINE void weigh_users(Team& team, const Reals<Team, kUsers>& rows, Mask nobody) {
+    const Job& job = team.job;
+    const bool mixed = Modulation::mixed(job);
+    margin = splat<Real>(Modulation(job, 0).squared_margin());
+    psk = splat<Real>(Modulation(job, 0).psk());
+    if (mixed) {
+      margin = nobody ? margin : splat<Real>(1);
+      psk = nobody ? psk : splat<Real>(1);
+    }
+    CEPFAST_NO_UNROLL
+    for (int k = 0; mixed && k < job.users; ++k) {
+      const auto served = team.get(rows, k) > Real{};
+      margin = served ? lesser(margin, splat<Real>(Modulation(job, k).squared_margin())) : margin;
+      psk = served ? lesser(psk, splat<Real>(Modulation(job, k).psk())) : psk;
+    }
+    team.for_users([&](int u) {
+      const auto own = [](Modulation m) { return m.squared_margin(); };
+      const auto counts = (rows[u] > Real{}) | (nobody & (team.number(kUsers, u) == Real{}));
+      weights[u] = counts ? mixed ? margin / by_modulation(team, u, own) : splat<Real>(1) : Real{};
+    });
+  }
+
   template <class Mask>
   static CEPFAST_INLINE void add_to_evenness(Mask counts, Real square, Real* sum) {
     square = counts ? square + 1e-12 : Real{};
@@ -134,13 +164,12 @@ struct Gain {
   }
 
   CEPFAST_INLINE Real marginal_noise(Team& team, Real floor, Real squared) {
-    if (!team.job.per_user) return team.get(noises, 0);
-    const Real signal = kMarginalSnr * team.job.margin * squared;
+    if (!team.job.per_user && !Modulation::mixed(team.job)) return team.get(noises, 0);
+    const Real signal = kMarginalSnr * margin * squared;
     Real sums[2];
     team.sum_users(sums, [&](int u, Real* sum) {
       const Real snr = signal / (noises[u] + floor), square = (1.0 + snr) * (1.0 + snr);
-      const Real weight =
-          team.number(kUsers, u) < splat<Real>(team.job.users) ? snr / (square * square) : Real{};
+      const Real weight = weights[u] > Real{} ? snr / (square * square) : Real{};
       sum[0] = mul_add(weight, noises[u], sum[0]);
       sum[1] += weight;
     });
@@ -151,17 +180,25 @@ struct Gain {
   CEPFAST_INLINE Real look_at(const Team& team, Real mu, Real noise, Real floor,
                               Real (&features)[kFeatures]) const {
     const Job& job = team.job;
-    const double users = job.users, per_user = 1 / users, per_antenna = 1.0 / job.antennas;
+    const Real per_user = 1.0 / users;
+    const double per_antenna = 1.0 / job.antennas;
     Real t[4];
     spectrum.resolvent(team, mu, t);
-    const Real f = users - mu * t[0], w = t[0] - mu * t[1];
+    if (team.may_idle) {
+      const Real inverse = 1.0 / (mu + double(job.antennas));
+      Real term = idle;
+      CEPFAST_UNROLL
+      for (Real& sum : t) sum -= term *= inverse;
+    }
+    const Real f = double(job.users) - idle - mu * t[0], w = t[0] - mu * t[1];
     const Real f_squared = f - mu * w, w_squared = t[1] - mu * (2.0 * t[2] - mu * t[3]);
 
     const Real served = greater(f, splat<Real>(1e-9));
     const Real inverse_cost = 1.0 / greater(w, served * served * (per_user * per_antenna));
-    const Real linear = lesser(inverse_cost, splat<Real>(2 * job.antennas * per_user));
-    const Real inverse_noise = 1.0 / (noise + floor), snr = job.margin * linear * inverse_noise;
-    const Real concentration = clamp(w_squared * inverse_cost * inverse_cost, per_user, 1);
+    const Real linear = lesser(inverse_cost, 2.0 * job.antennas * per_user);
+    const Real inverse_noise = 1.0 / (noise + floor), snr = margin * linear * inverse_noise;
+    const Real concentration =
+        lesser(greater(w_squared * inverse_cost * inverse_cost, per_user), splat<Real>(1));
     int i = 0;
     features[i++] = 0.5 * logarithm(snr / (1.0 + 0.01 * snr) + 0.01);
     features[i++] = 0.25 * logarithm(linear * (users * per_antenna) + 1e-7);
@@ -174,8 +211,8 @@ struct Gain {
     features[i++] = 5.0 * (even_columns - 0.9);
     features[i++] = 2.0 * (even_rows - 0.9);
     features[i++] = splat<Real>(6 * sqrt(per_antenna) - 1);
-    features[i++] = splat<Real>(4 * sqrt(sqrt(job.margin)) - 2.25);
-    features[i++] = splat<Real>(job.psk);
+    features[i++] = 4.0 * root(root(margin)) - 2.25;
+    features[i++] = psk;
     features[i++] = splat<Real>(2 * sqrt(job.distortion));
     features[i++] = splat<Real>(2 * sqrt(job.estimation_error));
     return linear;

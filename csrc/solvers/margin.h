@@ -1,6 +1,7 @@
 // Keeps each user inside its decision region: the twin of cepfast/reference/margin.py.
 #pragma once
 
+#include "solvers/modulation.h"
 #include "solvers/phase_grid.h"
 #include "solvers/problem.h"
 #include "solvers/whitening.h"
@@ -18,19 +19,24 @@ struct Margin {
   // For QAM, the least and the most that the parts of a harmless miss may be. For PSK, the inward
   // normals of the two boundaries.
   Complexes<Team, kUsers> first, second;
+  bool any_psk = false, any_qam = false;
 
-  CEPFAST_HOST_TOO Margin(Arena& arena, const Job&)
+  CEPFAST_HOST_TOO Margin(Arena& arena, const Job& job)
       : problem(arena),
         v(arena),
         whitened(arena),
         w(arena),
         w_ahead(arena),
         first(arena),
-        second(arena) {}
+        second(arena) {
+    for (const char* code = job.modulations.text; *code; ++code) {
+      (*code >= 'a' ? any_psk : any_qam) = true;
+    }
+  }
 
   CEPFAST_INLINE void prepare(Team& team) {
     const bool coarse = team.job.phase_bits && team.job.phase_bits <= kMostCoarseBits;
-    whiten(team, splat<Real>(coarse ? kCoarseDamping : kFineDamping) * regularizer(team));
+    whiten(team, coarse ? kCoarseDamping : kFineDamping);
   }
 
   CEPFAST_INLINE void solve(Team& team) {
@@ -44,7 +50,7 @@ struct Margin {
       team.multiply_square(problem.s, whitened);
       team.adjoint(whitened, y);
       team.for_antennas([&](int i) {
-        const Real turn = team.by_antenna(i, [](int n) { return stagger_of(n); });
+        const Real turn = team.by_number(kAntennas, i, [](int n) { return stagger_of(n); });
         z[i] = near(job, y[i] + tangent(splat<Real>(0x1p-8) * turn, y[i]));
       });
     }
@@ -63,69 +69,83 @@ struct Margin {
     return job.phase_bits ? into_hull(job, z) : unit<true>(z);
   }
 
-  // Symbols that are off the constellation make the problem invalid.
+  // Symbols that are off their constellation make the problem invalid.
   CEPFAST_INLINE void find_boundaries(Team& team) {
     constexpr double kTolerance = 2.1e-3;  // a little more than Python's, which names the cause
-    const Job& job = team.job;
-    const auto& s = problem.s;
+    constexpr int kMostPskBits = 4, kMostLevels = 16;
     const Real one = splat<Real>(1), unscale = one / problem.symbol_scale;
-    const Real distance = root(splat<Real>(job.margin)), users = splat<Real>(job.users);
+    const Real far = splat<Real>(Range<Real>::largest);
+    // PSK symbols to the power of their number are all one turn. This leaves the power in
+    // `whitened`, and in w the error from the circle or the lattice, and the order of PSK.
+    Real turn[2];
+    team.sum_users(turn, [&](int u, Real* sum) {
+      const Real margin = by_modulation(team, u, [](Modulation m) { return m.squared_margin(); });
+      const Real order = by_modulation(team, u, [](Modulation m) { return m.psk() << m.bits(); });
+      const Real levels =
+          by_modulation(team, u, [](Modulation m) { return !m.psk() << m.bits() / 2; });
+      const Real distance = root(margin), outer = (levels - splat<Real>(2)) * distance;
+      const Real cosine =
+          root(by_modulation(team, u, [](Modulation m) { return 1 - m.squared_margin(); }));
+      const C a = unscale * problem.s[u];
+      C power = a, folded{magnitude(a.re), magnitude(a.im)};
+      CEPFAST_NO_UNROLL
+      for (int i = 0; any_psk && i < kMostPskBits; ++i) {
+        power = choose(order > splat<Real>(1 << i), mul_add(power, power, C{}), power);
+      }
+      CEPFAST_NO_UNROLL
+      for (int i = kMostLevels / 2; any_qam && i > 0; i /= 2) {
+        const Real step = levels > splat<Real>(i) ? splat<Real>(i) * distance : Real{};
+        folded = {magnitude(folded.re - step), magnitude(folded.im - step)};
+      }
+      const auto psk = order > Real{};
+      first[u] = choose(psk, mul_add(distance, a, tangent(cosine, a)),
+                        C{a.re < -outer ? -far : Real{}, a.im < -outer ? -far : Real{}});
+      second[u] = choose(psk, mul_add(distance, a, tangent(-cosine, a)),
+                         C{a.re > outer ? far : Real{}, a.im > outer ? far : Real{}});
+      w[u] = {psk ? magnitude(root(norm(a)) - one) : greater(folded.re, folded.im), order};
+      whitened[u] = power;
+      sum[0] += power.re;
+      sum[1] += power.im;
+    });
+    const C common = unit(C{turn[0], turn[1]});
     Real misfits[1];
-    if (job.psk) {
-      const Real cosine = root(splat<Real>(1 - job.margin));
-      team.for_users([&](int u) {
-        C power = unscale * s[u];
-        first[u] = mul_add(distance, power, tangent(cosine, power));
-        second[u] = mul_add(distance, power, tangent(-cosine, power));
-        CEPFAST_NO_UNROLL
-        for (int i = 0; i < job.symbol_bits; ++i) power = mul_add(power, power, C{Real{}, Real{}});
-        whitened[u] = power;
-      });
-      const C turn = team.get(whitened, 0);
-      const Real most = splat<Real>(2 * kTolerance * (1 << job.symbol_bits));
-      team.sum_users(misfits, [&](int u, Real* sum) {
-        const Real error = magnitude(root(norm(unscale * s[u])) - one);
-        const auto off =
-            (error > splat<Real>(kTolerance)) | (norm(whitened[u] - turn) > most * most);
-        sum[0] += off & (team.number(kUsers, u) < users) ? one : Real{};
-      });
-    } else {
-      const int levels = 1 << job.symbol_bits / 2;
-      const Real outer = splat<Real>(levels - 2) * distance,
-                 far = splat<Real>(Range<Real>::largest);
-      const auto error = [&](Real part) {
-        part = magnitude(part);
-        CEPFAST_NO_UNROLL
-        for (int i = levels / 2; i > 1; i /= 2) part = magnitude(part - splat<Real>(i) * distance);
-        return magnitude(part - distance);
-      };
-      team.sum_users(misfits, [&](int u, Real* sum) {
-        const C a = unscale * s[u];
-        first[u] = {a.re < -outer ? -far : Real{}, a.im < -outer ? -far : Real{}};
-        second[u] = {a.re > outer ? far : Real{}, a.im > outer ? far : Real{}};
-        const auto off = greater(error(a.re), error(a.im)) > splat<Real>(kTolerance);
-        sum[0] += off & (team.number(kUsers, u) < users) ? one : Real{};
-      });
-    }
+    team.sum_users(misfits, [&](int u, Real* sum) {
+      const Real order = w[u].im, most = splat<Real>(2 * kTolerance) * order;
+      // Beside other modulations PSK may not be turned, and only QPSK lies off the axes.
+      const C own{order == splat<Real>(4) ? -one : one, Real{}};
+      const Real gap = norm(whitened[u] - (Modulation::mixed(team.job) ? own : common));
+      const auto off =
+          (w[u].re > splat<Real>(kTolerance)) | ((order > Real{}) & (gap > most * most));
+      sum[0] += off & problem.serves(team, u) ? one : Real{};
+    });
     const Real validity = misfits[0] > Real{} ? splat<Real>(NAN) : Real{};
     if constexpr (Team::reports) team.report_invalid(validity);
     problem.validity += validity;
   }
 
+  // A normal has a length of 1, and a bound of QAM none or no end.
+  CEPFAST_INLINE auto has_psk(int u) const {
+    return magnitude(norm(first[u]) - splat<Real>(1)) < splat<Real>(0.5);
+  }
+
+  CEPFAST_INLINE C into_box(int u, C r) const {
+    return {lesser(greater(r.re, first[u].re), second[u].re),
+            lesser(greater(r.im, first[u].im), second[u].im)};
+  }
+
   // The nearest miss that brings user u no nearer to a boundary.
   CEPFAST_INLINE C harmless(bool psk, int u, C r) const {
-    if (!psk) {
-      return {lesser(greater(r.re, first[u].re), second[u].re),
-              lesser(greater(r.im, first[u].im), second[u].im)};
-    }
+    if (!psk) return into_box(u, r);
     const Real a = radial(r, first[u]), b = radial(r, second[u]);
     const C edge = choose(a < b, C{first[u].im, -first[u].re}, C{-second[u].im, second[u].re});
-    return choose(lesser(a, b) < Real{}, greater(radial(r, edge), Real{}) * edge, r);
+    const C near = choose(lesser(a, b) < Real{}, greater(radial(r, edge), Real{}) * edge, r);
+    return any_qam ? choose(has_psk(u), near, into_box(u, r)) : near;
   }
 
   CEPFAST_INLINE Real loss(bool psk, int u, C r) const {
-    if (!psk) return norm(r - harmless(false, u, r));
-    return norm(C{lesser(radial(r, first[u]), Real{}), lesser(radial(r, second[u]), Real{})});
+    if (!psk) return norm(r - into_box(u, r));
+    const C lost{lesser(radial(r, first[u]), Real{}), lesser(radial(r, second[u]), Real{})};
+    return norm(any_qam ? choose(has_psk(u), lost, r - into_box(u, r)) : lost);
   }
 
   // Projected gradients with momentum, on z and on the harmless miss w that it aims at.
@@ -145,7 +165,7 @@ struct Margin {
       team.multiply_square(r, whitened);
       team.adjoint(whitened, y);
       team.for_users([&](int u) {
-        const C next = harmless(job.psk, u, mul_add(step * team.spare(u), whitened[u], w_ahead[u]));
+        const C next = harmless(any_psk, u, mul_add(step * team.spare(u), whitened[u], w_ahead[u]));
         w_ahead[u] = mul_add(momentum, next - w[u], next);
         w[u] = next;
       });
@@ -162,7 +182,7 @@ struct Margin {
     const Job& job = team.job;
     auto &z = problem.x, &swept = problem.y;
     auto& r = problem.r;
-    const bool psk = job.psk;
+    const bool psk = any_psk;
     // The two steps are the tangent times plus and minus the sine, and z times the cosine less 1.
     const double half_sine = job.turns[job.phase_bits - 1][1];
     const Real along = splat<Real>(-2 * half_sine * half_sine);
@@ -222,7 +242,7 @@ struct Margin {
   CEPFAST_OUTLINE Real loss_of(Team& team, const Complexes<Team, kAntennas>& x) {
     Real total[1];
     problem.residual(team, x);
-    team.sum_users(total, [&](int u, Real* sum) { sum[0] += loss(team.job.psk, u, problem.r[u]); });
+    team.sum_users(total, [&](int u, Real* sum) { sum[0] += loss(any_psk, u, problem.r[u]); });
     return total[0];
   }
 

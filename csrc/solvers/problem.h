@@ -24,6 +24,8 @@ struct Problem {
     const Real limit = splat<Real>(Range<Real>::wide ? 0x1p200 : 0x1p22);
     Real size[1];
     team.load(kSymbols, s);
+    team.served = splat<Real>(team.job.users);
+    if (team.may_idle) ignore_the_idle(team);
     team.sum_users(size, [&](int u, Real* sum) {
       sum[0] += mul_add(shrink, magnitude(s[u].re), shrink * magnitude(s[u].im));
     });
@@ -42,6 +44,11 @@ struct Problem {
       validity += poison[0];
     }
     if constexpr (Team::reports) team.report_invalid(validity);
+  }
+
+  // Whether the user at index u is scheduled. It holds from `load` until r is next written.
+  CEPFAST_INLINE auto serves(const Team& team, int u) const {
+    return team.may_idle ? r[u].re > Real{} : team.number(kUsers, u) < splat<Real>(team.job.users);
   }
 
   // y = x0, or else the matched filter A^H s.
@@ -74,12 +81,29 @@ struct Problem {
   }
 
  private:
+  // A user whose row is zero is not scheduled. Its symbol becomes zero, unless it is not finite.
+  CEPFAST_INLINE void ignore_the_idle(Team& team) {
+    Real count{};
+    team.for_users([&](int u) { r[u] = {Real{}, Real{}}; });
+    CEPFAST_NO_UNROLL
+    for (int k = 0; k < team.job.users; ++k) {
+      Real size[1];
+      team.conj_row(k, y);
+      team.sum_antennas(size, [&](int n, Real* sum) { sum[0] += norm(y[n]); });
+      const Real heard = size[0] == Real{} ? Real{} : splat<Real>(1);
+      team.set(r, k, Complex<Real>{heard, Real{}});
+      count += heard;
+    }
+    team.for_users([&](int u) { s[u] = r[u].re * s[u]; });
+    team.served = greater(count, splat<Real>(1));
+  }
+
   // |s|^2 - |A^H s|_1, which proves s out of reach where it is positive. The product is spared for
   // symbols that are small beside a mean row of A.
   CEPFAST_INLINE Real shortfall(Team& team) {
     Real power[1], reach[1];
     team.sum_users(power, [&](int u, Real* sum) { sum[0] += norm(s[u]); });
-    const Real row = team.energy * splat<Real>(team.job.antennas) / splat<Real>(team.job.users);
+    const Real row = team.energy * splat<Real>(team.job.antennas) / team.served;
     const auto large = power[0] + power[0] > row;
     if (!any(large)) return Real{};
     team.adjoint(s, y);

@@ -48,7 +48,7 @@ struct Sweep {
       sum[0] += norm(problem.s[u]);
     });
     noise = splat<Real>(64 * Range<Real>::epsilon * Range<Real>::epsilon) * team.energy *
-            (power[0] + team.energy) / splat<Real>(team.job.users);
+            (power[0] + team.energy) / team.served;
     ceiling = size[0] * splat<Real>(Range<Real>::wide ? 0x1p100 : 0x1p32);
   }
 

@@ -7,6 +7,8 @@
 //   Vector<V, axis>              storage along the users or the antennas, built from an Arena
 //   Rows<V, axis>                a number of such vectors, always in memory
 //   job, energy, sigma           the call, |A|_F^2, and the power of two in A (NaN for bad input)
+//   may_idle                     false if no row of A is zero, so that all users are scheduled
+//   served                       how many are, or 1 if none is, for the solver to set
 //   inverse_size                 a number that goes with the channel, for `prepare` to set
 //   for_users(f), for_antennas   f(i) for each index into a vector that this member holds
 //   for_users_from(k, f)         for_users, which may leave out those before user k
@@ -16,8 +18,8 @@
 //   spare(u)                     an entry of one more column, square[Nu], as a Real
 //   gram()                       square = A A^H
 //   conj_row(u, y), column(n)    a row or a column of A
-//   by_antenna(i, f)             f(n), as a Real, for the antenna n at index i
 //   number(axis, i)              the user or antenna at index i, as a Real
+//   by_number(axis, i, f)        f of that number, as a Real
 //   get(v, k), set(v, k, value)  the entry of user or antenna k
 //   peek(v, k)                   get, between two calls of sync that no write lies between
 //   load(operand, v), store      a vector of the current problem

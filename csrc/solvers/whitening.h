@@ -8,7 +8,7 @@ namespace cepfast::CEPFAST_TARGET {
 
 template <class Team, class Real = typename Team::Real>
 CEPFAST_INLINE Real relative_regularizer(const Team& team) {
-  return team.energy / splat<Real>(kRowsPerLambda * team.job.users);
+  return team.energy / (splat<Real>(kRowsPerLambda) * team.served);
 }
 
 template <class Team, class Real = typename Team::Real>
@@ -20,18 +20,25 @@ template <class Team, class Real = typename Team::Real>
 CEPFAST_INLINE Real regularizer(const Team& team) {
   const Real cap =
       splat<Real>(kLambdaCap) / splat<Real>(team.job.antennas) * team.sigma * team.sigma;
-  return capped_regularizer(team.energy, team.job.users, cap, kFloor<Real>);
+  return capped_regularizer(team.energy, team.served, cap, kFloor<Real>);
 }
 
 // G = (A A^H + diag(lambda))^-1, in team.square, and lambda in its spare column. The floor on
 // lambda bounds the condition number of the matrix with unit diagonal, so Gauss-Jordan
 // elimination needs no pivoting.
-template <class Team, class Real>
-CEPFAST_OUTLINE void whiten(Team& team, Real lambda) {
+template <class Team, class Real = typename Team::Real>
+CEPFAST_OUTLINE void whiten(Team& team, int damping = 1) {
   const int users = team.job.users;
   auto& G = team.square;
   const Real one = splat<Real>(1);
   team.gram();
+  Real served = splat<Real>(users);
+  CEPFAST_NO_UNROLL
+  for (int k = 0; team.may_idle && k < users; ++k) {
+    served -= team.get(G[k], k).re == Real{} ? one : Real{};
+  }
+  team.served = greater(served, one);
+  const Real lambda = splat<Real>(damping) * regularizer(team);
   team.for_users([&](int u) { G[users][u] = Complex<Real>{}; });
   CEPFAST_NO_UNROLL
   for (int k = 0; k < users; ++k) {

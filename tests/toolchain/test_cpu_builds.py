@@ -55,6 +55,7 @@ def test_the_gain_equals_its_reference(command):
 def test_margin_and_ofdm_equal_their_references(command):
     with kernels_in(*command):
         for dtype in (torch.complex64, common.WIDE):
+            common.check_cell(5, 12, 19, dtype)
             for case in common.MARGIN_CASES:
                 common.check_margin(case, 5, 12, 19, dtype)
                 common.check_margin(case, 19, 41, 3, dtype)

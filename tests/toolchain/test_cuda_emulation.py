@@ -142,6 +142,15 @@ def test_ofdm(driver, kind, mode, dtype):
         common.check_ofdm(mode, 131, 4, 2, 5, dtype, batch=(1, 2))
 
 
+@pytest.mark.parametrize("kind", FLAGS)
+def test_schedules_and_mixed_modulations(driver, kind):
+    with kernels_in(driver(kind)):
+        common.check_cell(5, 12)
+        if kind == "plain":
+            common.check_cell(16, 64, dtype=torch.complex64)
+            common.check_cell(34, 36)
+
+
 def test_bad_symbols_give_nan_for_their_problem_alone(driver):
     s, H = common.paper_problems(6, 3, 40)
     s[1, 2], s[4, 0] = torch.nan, 0.5

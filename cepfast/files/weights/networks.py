@@ -17,5 +17,7 @@ def write(path: Path, networks: Tensor) -> None:
 
 
 def read() -> Tensor:
+    """The pairs of networks, along a first axis."""
     content = documents.read_document(PATH, "gain", FORMAT_VERSION)
-    return torch.tensor(content["networks"], dtype=torch.float64, device="cpu")
+    pairs = torch.tensor(content["networks"], dtype=torch.float64, device="cpu")
+    return pairs.view(-1, *pairs.shape[-3:])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cepfast.arguments import band
 from cepfast.arguments.arrays import pieces
-from cepfast.arguments.constellations import constellation
+from cepfast.arguments.constellations import Alphabets
 from cepfast.arguments.limits import (
     MAX_FFT_SIZE,
     check_memory,
@@ -20,6 +20,7 @@ from cepfast.arguments.limits import (
     shown,
     whole_number,
 )
+from cepfast.arguments.modulations import modulation_option, of_users
 from cepfast.ops.multipath import sum_paths
 
 Batch = int | Sequence[int]
@@ -150,18 +151,18 @@ def symbols(
     batch: Batch,
     users: int = 16,
     *,
-    modulation: str = "16qam",
+    modulation: Any = "16qam",
     seed: Seed = None,
     dtype: torch.dtype = torch.complex64,
 ) -> Tensor:
     """Uniformly random symbols with unit mean energy, ``[*batch, users]``.
 
     ``modulation`` is ``"bpsk"``, ``"qpsk"``, ``"8psk"``, ``"16psk"``, ``"16qam"``, ``"64qam"``
-    or ``"256qam"``.
+    or ``"256qam"``; or a list with one of those for each user.
     """
-    alphabet = constellation(modulation)
-    labels = alphabet.draw(_shape(batch, (users,), dtype), _generator(seed, 2))
-    return alphabet.points.to(labels.device, dtype)[labels]
+    shape, generator = _shape(batch, (users,), dtype), _generator(seed, 2)
+    alphabets = Alphabets(of_users(modulation_option(modulation), users), device_of(generator))
+    return alphabets.symbols(alphabets.draw(shape, generator), dtype)
 
 
 MODELS = {"multipath": multipath, "rayleigh": rayleigh}

@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cepfast.arguments.band import FLAT, Band, check_count
-from cepfast.arguments.diagnosis import check_values, warn_if_blocked, warn_if_overloaded
+from cepfast.arguments.diagnosis import check_values, warn_if_overloaded
 from cepfast.arguments.limits import check_size, one_of, whole_number
 from cepfast.arguments.problem import checked_channel
+from cepfast.arguments.schedule import scheduled
 from cepfast.link.channels.models import MODEL_NAMES, MODELS, tdl
 
 
@@ -23,6 +25,8 @@ class Source:
         batch: the leading axes that it came with.
         band: with its bins, which the channels decide if nothing else has.
         shape: of one channel: ``[S, Nu, Nt]``, or ``[1, Nu, Nt]`` if it is flat.
+        served: where any channel so far has had a user scheduled.
+        estimates: what the transmitter takes the stored channels for, if the caller has said.
     """
 
     def __init__(
@@ -32,6 +36,7 @@ class Source:
         antennas = None if antennas is None else whole_number("antennas", antennas, 1)
         self.name = "custom"
         self.stored: Tensor | None = None
+        self.estimates: Tensor | None = None
         self.batch: tuple[int, ...] = ()
         self._function: Callable[[int, torch.Generator], Any] = channels
         if isinstance(channels, str):
@@ -53,7 +58,9 @@ class Source:
                 f"users={users} and antennas={antennas}; leave those out, or check the axis order"
             )
         warn_if_overloaded(self.users, self.antennas, given=self.name == "custom")
-        self._warned = self.stored is not None and warn_if_blocked(self.stored)
+        self.served = torch.full(self.shape[:-1], self.name != "custom")
+        if self.stored is not None:
+            self.served = scheduled(self.stored).any(0).expand(self.shape[:-1])
 
     def _use_model(self, name: str, users: int, antennas: int) -> None:
         self.name, band = one_of("channel model", name, MODEL_NAMES), self.band
@@ -72,6 +79,28 @@ class Source:
                 'or take "rayleigh", which is any one of its subcarriers'
             )
 
+    def know_as(self, estimates: Any) -> float:
+        """Returns the share of their power that is error, in the mean over the scheduled rows."""
+        if self.stored is None:
+            raise ValueError(
+                "estimates is for an array of channels; for others, pass estimation_error"
+            )
+        known = self.band.from_caller(_checked(estimates, "estimates"), 2)
+        if known.shape != (*self.batch, *self.shape):
+            raise ValueError(
+                f"estimates has shape {tuple(np.shape(estimates))}, which is not that of the "
+                "channels; give an estimate for each of their entries"
+            )
+        served = scheduled(self.stored) & scheduled(known.reshape(self.stored.shape))
+        self.estimates = known.reshape(self.stored.shape).to(self.stored.dtype) * served[..., None]
+        self.served = served.any(0)
+        true, known = (
+            H[served.expand(H.shape[:-1])].to(torch.complex128)
+            for H in (self.stored, self.estimates)
+        )
+        alike = (true.conj() * known).sum(-1).abs() / true.norm(dim=-1) / known.norm(dim=-1)
+        return round(1 - float(alike.square().mean().nan_to_num(1)), 9) + 0.0
+
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         H = self._function(count, generator)
         if self.name != "custom":
@@ -84,13 +113,13 @@ class Source:
                 f"{(count, *wanted)}, not {tuple(H.shape)}"
             )
         H = H.reshape(count, *self.shape)
-        self._warned = self._warned or warn_if_blocked(H)
+        self.served = self.served | scheduled(H).any(0)
         return H
 
 
-def _checked(channels: Any) -> Tensor:
+def _checked(channels: Any, name: str = "H") -> Tensor:
     H = checked_channel(channels)[0].detach().cpu()
     if not H.numel():
         raise ValueError(f"there are no channels in an array of shape {tuple(H.shape)}")
-    check_values(tuple(H.shape[:-2]), H=H)
+    check_values(tuple(H.shape[:-2]), **{name: H})
     return H

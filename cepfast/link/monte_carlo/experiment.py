@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from cepfast.arguments.band import FLAT
-from cepfast.arguments.constellations import constellation
 from cepfast.arguments.diagnosis import UNDELIVERED, expecting, warn
 from cepfast.arguments.limits import (
     phase_bits_option,
@@ -17,6 +16,8 @@ from cepfast.arguments.limits import (
     share,
     whole_number,
 )
+from cepfast.arguments.modulations import modulation_option, of_users
+from cepfast.arguments.schedule import note_gaps
 from cepfast.link.channels.sources import Source
 from cepfast.link.metrics import Floats, Spread, error_rate, mean_estimate
 from cepfast.link.monte_carlo.emissions import AtSamples, OnTheAir
@@ -43,9 +44,10 @@ def simulate(
     vectors: float = 60_000,
     users: int | None = None,
     antennas: int | None = None,
-    modulation: str = "16qam",
+    modulation: Any = "16qam",
     block_length: int = 1,
     estimation_error: float = 0.0,
+    estimates: Any = None,
     gain: Any = 1.0,
     power: float = 1.0,
     phase_bits: int | None = None,
@@ -68,10 +70,11 @@ def simulate(
         precoders: one, a list, or a dict by name. Each is a method of ``precode``; ``"margin"``;
             ``"rzf"`` for regularised zero forcing, or ``"rzf_clipped"`` and ``"rzf_phase"`` for
             that through our amplifiers; a precoder; or a function ``(s, H) -> x`` of tensors,
-            which is given ``H`` already divided by the gain, and has a power of 1 to spend.
+            which is given ``H`` already divided by the gain, and has a power of 1 to spend. It may
+            return ``(x, gain)``, and users then divide by that gain too.
         channels: ``"multipath"``, ``"rayleigh"``, an array ``[..., Nu, Nt]``, or a function
             ``(count, generator) -> H``. For OFDM, arrays are ``[..., S, Nu, Nt]``, and ``"tdl"``
-            is a delay line of 10 equal taps.
+            is a delay line of 10 equal taps. A user whose row is zero is not scheduled there.
         snr_db: one SNR or several.
         vectors: at least this many; it is rounded up to whole blocks, equally many per channel.
             An OFDM symbol counts as one for each subcarrier.
@@ -79,6 +82,7 @@ def simulate(
         modulation: as for ``channels.symbols``.
         block_length: vectors, or OFDM symbols, in a fading block.
         estimation_error: ``e`` from 0 to 1; the transmitter sees ``sqrt(1 - e) H + sqrt(e) E``.
+        estimates: in place of that, what it sees of an array of channels, in the same shape.
         gain: a number; ``"auto"`` for ``choose_gain``, which is told the modulation, the phase bits
             and the estimation error; ``"per_user"`` for its per-user form; or, with an array of
             channels, an array such as ``choose_gain`` gives for it.
@@ -105,9 +109,9 @@ def simulate(
     block_length = whole_number("block_length", block_length, 1, 10**12)
     whole = isinstance(vectors, (float, np.floating)) and float(vectors).is_integer()
     vectors = whole_number("vectors", int(vectors) if whole else vectors, 1, 10**12)
-    alphabet, named = constellation(modulation), lineup.by_name(precoders)
+    modulation, named = modulation_option(modulation), lineup.by_name(precoders)
     known: dict[str, Any] = {
-        "modulation": alphabet.name,
+        "modulation": modulation,
         "estimation_error": share("estimation_error", estimation_error),
         "phase_bits": phase_bits_option(phase_bits),
     }
@@ -117,6 +121,11 @@ def simulate(
         antennas,
         lineup.agreed_band(named.values(), fft_size, subcarriers, oversampling),
     )
+    modulations = of_users(modulation, source.users)
+    if estimates is not None:
+        if known["estimation_error"]:
+            raise ValueError("estimates takes the place of estimation_error; pass one of them")
+        known["estimation_error"] = source.know_as(estimates)
     gains, band = Gains(gain, source, **known), source.band
     tap = AtSamples(band, source.antennas)
     if any(option is not None for option in (oversampling, prefix, window, amplifier)):
@@ -132,7 +141,7 @@ def simulate(
             named, band, tap.chain, per_user=gains.name == "per_user", **known
         ),
         noises=(power * 10 ** (-snrs / 10)).tolist(),
-        alphabet=alphabet,
+        modulations=modulations,
         gains=gains,
         estimation_error=known["estimation_error"],
         power=power,
@@ -141,7 +150,10 @@ def simulate(
         seed=whole_number("seed", seed, 0),
         device=local_device(device),
     )
-    moments, emissions = _measured(trials, progress)
+    moments = _measured(trials, progress)
+    if not trials.user_symbols.any():
+        raise ValueError("every row of the channels is zero, so no user is scheduled")
+    note_gaps(source.served)
     settings = {
         "channels": source.name,
         "users": source.users,
@@ -150,24 +162,24 @@ def simulate(
         "clusters": trials.clusters,
         "block_length": block_length,
         **known,
+        "modulation": modulation if isinstance(modulation, str) else list(modulation),
         "gain": gains.name,
         "seed": trials.seed,
     }
+    if estimates is not None:
+        settings["estimates"] = True
     if power != 1:
         settings["power"] = power
     settings.update(tap.settings())
-    curves = {
-        name: _curve(trials, moments[:, t], emissions[t], transmit is zero_forcing)
-        for t, (name, transmit) in enumerate(zip(named, trials.transmitters, strict=True))
-    }
+    curves = {name: _curve(trials, t, moments[:, t]) for t, name in enumerate(named)}
     for name, method in named.items():
         if callable(method) and not isinstance(method, Precoder):
             _warn_if_too_loud(name, curves[name], trials)
     return Simulation(snrs, curves, settings)
 
 
-def _measured(trials: Trials, progress: bool | None) -> tuple[Floats, Floats]:
-    """The fields of ``Spread``, ``[4, transmitter, snr, 4]``, and the emissions' means."""
+def _measured(trials: Trials, progress: bool | None) -> Floats:
+    """The fields of ``Spread``, ``[4, transmitter, snr, 4]``. ``trials`` gets the total sums."""
     processes = Processes()
     shape = (len(trials.transmitters), len(trials.noises), 4)
     sums = torch.zeros(2, *shape, dtype=torch.float64, device=trials.device)
@@ -185,21 +197,28 @@ def _measured(trials: Trials, progress: bool | None) -> tuple[Floats, Floats]:
             extremes = extremes.maximum(torch.stack([found.amax(-1), -found.amin(-1)]))
     most, negated_least = processes.gathered(extremes).amax(0)
     moments = torch.stack([*processes.total(sums), -negated_least, most])
-    return moments.numpy(), processes.total(trials.emissions).numpy() / trials.sendings
+    trials.emissions, trials.user_errors, trials.user_symbols = (
+        processes.total(own) for own in (trials.emissions, trials.user_errors, trials.user_symbols)
+    )
+    return moments.numpy()
 
 
-def _curve(trials: Trials, moments: Floats, emissions: Floats, linear: bool) -> Curve:
-    clusters = trials.clusters
-    symbols = trials.vectors // clusters * trials.source.users
+def _curve(trials: Trials, transmitter: int, moments: Floats) -> Curve:
+    clusters, symbols = trials.clusters, trials.user_symbols.numpy()
+    bits = symbols * trials.alphabets.bits
     spreads = [Spread(*fields, clusters) for fields in moments.transpose(2, 0, 1)]  # type: ignore[call-arg]
-    mui = mean_estimate(spreads[MUI])
+    share = symbols.sum() / (trials.vectors * len(symbols))  # of the entries, that is scheduled
+    rate, mui = (mean_estimate(spreads[which].over(share)) for which in (RATE, MUI))
+    emissions = trials.emissions[transmitter].numpy() / trials.sendings
+    linear = trials.transmitters[transmitter] is zero_forcing
     return Curve(
-        ber=error_rate(spreads[BIT_ERRORS], symbols * trials.alphabet.bits),
-        ser=error_rate(spreads[SYMBOL_ERRORS], symbols),
-        rate=mean_estimate(spreads[RATE]),
+        ber=error_rate(spreads[BIT_ERRORS], bits.sum() / clusters),
+        ser=error_rate(spreads[SYMBOL_ERRORS], symbols.sum() / clusters),
+        rate=rate,
         mui=mui,
         bit_errors=spreads[BIT_ERRORS].total.astype(np.int64),
         symbol_errors=spreads[SYMBOL_ERRORS].total.astype(np.int64),
+        ber_per_user=trials.user_errors[transmitter].numpy() / np.where(bits > 0, bits, np.nan),
         **trials.tap.figures(emissions, mui.value, trials.power, linear),
     )
 

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import mean_power, pieces
-from cepfast.arguments.constellations import Constellation
+from cepfast.arguments.constellations import Alphabets
 from cepfast.arguments.diagnosis import warn
+from cepfast.arguments.schedule import scheduled
 from cepfast.link.channels.models import complex_normal, stream
 from cepfast.link.channels.sources import Source
 from cepfast.link.monte_carlo.emissions import SPECTRUM, AtSamples
@@ -32,7 +33,7 @@ class Trials:
     tap: AtSamples
     transmitters: Sequence[Transmitter]
     noises: Sequence[float]
-    alphabet: Constellation
+    modulations: tuple[str, ...]  # of each user, or one for all
     gains: Gains
     estimation_error: float
     power: float  # the transmitters send at 1, over channels that are stronger by this
@@ -42,7 +43,7 @@ class Trials:
     device: torch.device
 
     def __post_init__(self) -> None:
-        source, self.alphabet = self.source, self.alphabet.on(self.device)
+        source, self.alphabets = self.source, Alphabets(self.modulations, self.device)
         self._drawn_on = self.device if self.device.type == "cuda" else torch.device("cpu")
         self.clusters, self.visits = self.blocks, 1
         if source.stored is not None:
@@ -62,9 +63,14 @@ class Trials:
         self.sendings = self.clusters * self.visits * self.block_length
         self.vectors = self.sendings * len(band.bins)
         self.emissions = self._zeros(SPECTRUM + self.tap.bins)
+        self.user_errors = self._zeros(source.users)  # in bits
+        self.user_symbols = torch.zeros(source.users, dtype=torch.float64, device=self.device)
 
     def run(self, chunk: int, advance: Callable[[int], None]) -> Tensor:
-        """Per cluster, the errors and the mean rate and MUI: ``[transmitter, snr, 4, cluster]``."""
+        """Per cluster, the errors and the mean rate and MUI: ``[transmitter, snr, 4, cluster]``.
+
+        In those means, entries that are not scheduled count as zeros.
+        """
         generator = stream(self.seed, 1, chunk, device=self._drawn_on)
         numbers = torch.arange(chunk * self._chunk, min((chunk + 1) * self._chunk, self.clusters))
         if self.source.stored is None:
@@ -74,7 +80,7 @@ class Trials:
         else:
             numbers = self._order[numbers % len(self._order)]
             H = self.source.stored[numbers]
-        H = H.to(self.device) if self.power == 1 else H.to(self.device) * self.power**0.5
+        H = self._as_sent(H)
         if chunk == 0:
             self._warn_if_inaudible(H)
 
@@ -86,6 +92,9 @@ class Trials:
             found += self._send(fading, generator, advance).unflatten(-1, (-1, visits)).sum(-1)
         found[:, :, RATE:] /= self.visits
         return found
+
+    def _as_sent(self, H: Tensor) -> Tensor:
+        return H.to(self.device) if self.power == 1 else H.to(self.device) * self.power**0.5
 
     def _zeros(self, *shape: int) -> Tensor:
         shape = (len(self.transmitters), len(self.noises), *shape)
@@ -102,14 +111,19 @@ class Trials:
 
     def _fading(self, H: Tensor, numbers: Tensor, generator: torch.Generator) -> Fading:
         H = estimate = H.unsqueeze(1)
-        if self.estimation_error:
+        if self.source.estimates is not None:
+            estimate = self._as_sent(self.source.estimates[numbers]).unsqueeze(1)
+        served = scheduled(estimate).expand(H.shape[:-1])
+        if self.estimation_error and self.source.estimates is None:
             error = complex_normal(H.shape, generator, H.dtype).to(self.device)
             if self.source.name == "custom":  # the models have unit power; these may have any
                 error *= mean_power(H, (-3, -1)).sqrt().to(H.real.dtype)
             elif self.power != 1:
                 error *= self.power**0.5
             error *= self.estimation_error**0.5
-            estimate = error.add_(H, alpha=(1 - self.estimation_error) ** 0.5)
+            estimate = error.add_(H, alpha=(1 - self.estimation_error) ** 0.5).mul_(
+                served[..., None]
+            )
 
         band = self.source.band
 
@@ -121,42 +135,46 @@ class Trials:
             gain = self.gains.given(numbers)
             return [gain.unsqueeze(1).to(H.real) if isinstance(gain, Tensor) else gain]
 
-        return Fading(H, estimate, self.noises, band, gains)
+        return Fading(H, estimate, served, self.noises, band, gains)
 
     def _send(
         self, fading: Fading, generator: torch.Generator, advance: Callable[[int], None]
     ) -> Tensor:
         """A block over each channel: ``[transmitter, snr, 4, block]``."""
         blocks, users = len(fading.H), self.source.users
-        points = self.alphabet.points.to(fading.H)
+        served = None if fading.served.is_cpu and fading.served.all() else fading.served
+
+        def counted(values: Tensor) -> Tensor:
+            return values if served is None else values.where(served, 0)
+
         found = self._zeros(4, blocks)
         interference: dict[tuple[int, int], Tensor] = {}
         for part in pieces(self.block_length, max(1, self._most_vectors // blocks)):
             shape = (blocks, part.stop - part.start, len(fading.band.bins), users)
-            labels = self.alphabet.draw(shape, generator)
-            noise = complex_normal(labels.shape, generator, points.dtype).to(self.device)
+            labels = self.alphabets.draw(shape, generator)
+            noise = complex_normal(labels.shape, generator, fading.H.dtype).to(self.device)
             labels = labels.to(self.device)
-            s = points[labels]
+            s = counted(self.alphabets.symbols(labels, fading.H.dtype))
+            self.user_symbols += fading.served.expand(shape).sum((0, 1, 2))
             for t, transmit in enumerate(self.transmitters):
                 for arrival in transmit(s, fading):
                     (_, y, gain, snrs, _), emitted = self.tap.sent(arrival, s, fading, part)
                     self.emissions[t, snrs[0] : snrs[-1] + 1] += emitted
-                    miss = y - s
-                    power = squares(miss).sum(1, keepdim=True).double()
+                    power = counted(squares(y - s)).sum(1, keepdim=True).double()
                     power = power / self.block_length + interference.get((t, snrs[0]), 0)
                     interference[t, snrs[0]] = power
                     for i in snrs:
                         deviation = self.noises[i] ** 0.5 / gain
-                        wrong = self.alphabet.bit_errors(labels, y + deviation * noise).flatten(1)
-                        found[t, i, BIT_ERRORS] += wrong.sum(1, dtype=torch.int32)
-                        found[t, i, SYMBOL_ERRORS] += wrong.sign().sum(1, dtype=torch.int32)
+                        wrong = counted(self.alphabets.bit_errors(labels, y + deviation * noise))
+                        by_user = wrong.sum((1, 2), dtype=torch.int32)
+                        self.user_errors[t, i] += by_user.sum(0)
+                        found[t, i, BIT_ERRORS] += by_user.sum(1)
+                        found[t, i, SYMBOL_ERRORS] += (
+                            wrong.sign().flatten(1).sum(1, dtype=torch.int32)
+                        )
                         if part.stop == self.block_length:
-                            rate = (
-                                (power.float() + deviation**2)
-                                .clamp_(min=1e-37)
-                                .reciprocal_()
-                                .log1p_()
-                            )
+                            heard = (power.float() + deviation**2).clamp_(min=1e-37)
+                            rate = counted(heard.reciprocal_().log1p_())
                             found[t, i, RATE] = rate.flatten(1).mean(1) / math.log(2)
                             found[t, i, MUI] = power.flatten(1).mean(1)
             advance(s.shape[0] * s.shape[1])

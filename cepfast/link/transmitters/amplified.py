@@ -42,7 +42,7 @@ class Amplified:
     clips: bool
     phase_bits: int | None
     band: Band
-    margin: float  # the squared distance from a symbol to its nearest decision boundary
+    margins: list[float]  # for each user or all: squared, from a symbol to its nearest boundary
     estimation_error: float
     per_user: bool  # users may keep their own SNRs, and need not all get one
     chain: Chain | None = None  # that the signal goes on through, on the air
@@ -53,7 +53,13 @@ class Amplified:
         self._antennas, self._device = H.shape[-1], H.device
         gram = precise_gram(H, H)
         rows = fading.pooled(gram.diagonal(dim1=-2, dim2=-1).real) / H.shape[-1]
-        mean = rows.mean(-1, keepdim=True).clamp(min=1e-300)
+        shares = fading.pooled(fading.served.double())
+        mean = (
+            (rows.mean(-1, keepdim=True) / shares.mean(-1, keepdim=True))
+            .nan_to_num(1)
+            .clamp(min=1e-300)
+        )
+        rows = rows / shares.clamp(min=1e-300)
         evened = [mean.expand_as(rows), torch.where(rows > 0, rows, mean)][: 1 + self.per_user]
         for index, noise in enumerate(fading.noises):
             noises = noise + self.estimation_error * rows
@@ -133,7 +139,7 @@ class Amplified:
 
     @functools.cached_property
     def _most_leak(self) -> float:
-        """Over the band's power. Where the window alone breaks the mask, twice its leak may pass."""
+        """Over the band's power. If the window alone breaks the mask, twice its leak may pass."""
         passed, _, leak = self._response[:, 0]
         mask, window = 10 ** (-MASK_DB / 10), float(leak / passed**2)
         return mask if window < 0.8 * mask else 2 * window
@@ -151,7 +157,7 @@ class Amplified:
         self, fading: Fading, gram: Tensor, powers: Tensor, multiple: float, noises: Tensor
     ) -> _Choice:
         """The best drive for one regulariser, with each row divided by the root of its power."""
-        users, antennas = fading.H.shape[-2:]
+        users, antennas = fading.users, fading.H.shape[-1]
         scales = powers.rsqrt()
         H = fading.estimate * scales.unsqueeze(-1)
         gram, noises = gram * scales.unsqueeze(-1) * scales.unsqueeze(-2), noises / powers
@@ -159,7 +165,7 @@ class Amplified:
         if not self.clips:
             passed, scattered, _ = (float(table) for table in self._response)
             typical = (typical + scattered) / passed**2
-        identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
         M = inverse(gram + (users * (multiple * typical + 1e-12)).unsqueeze(-1) * identity)
         W, F = (M @ H).conj(), squares(gram @ M)  # W has a row for each user's symbol
 
@@ -182,9 +188,14 @@ class Amplified:
         uneven = (slopes - (slopes * weights).mean(-2, keepdim=True)).square() * weights
         stray = squares(H) @ (uneven + distortion) + antennas * noises.to(real).unsqueeze(-1)
         # Some of the distortion is steered like the signal: with one user, all of it.
-        others = others + distortion.mean(-2, True) / (slopes**2 * weights).mean(-2, True) / users
-        distances = 2 * self.margin / (others + stray / own / own)
-        errors = torch.special.log_ndtr(-distances.sqrt()).flatten(2, -2).logsumexp(2)
+        others = others + distortion.mean(-2, True) / (slopes**2 * weights).mean(
+            -2, True
+        ) / users.to(real).unsqueeze(-1)
+        distances = others.new_tensor([[2 * margin] for margin in self.margins]) / (
+            others + stray / own / own
+        )
+        errors = torch.special.log_ndtr(-distances.sqrt()).where(fading.served[..., None], -1e30)
+        errors = errors.flatten(2, -2).logsumexp(2)
         errors = errors[:, 0]
         if masked:
             sent = (slopes**2 * weights + distortion).sum(-2)

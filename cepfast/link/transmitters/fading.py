@@ -19,9 +19,15 @@ class Fading(NamedTuple):
 
     H: Tensor
     estimate: Tensor
+    served: Tensor  # who is scheduled; the others have zeros in the estimate and in s
     noises: Sequence[float]
     band: Band
     gains: Callable[[GainRule], Sequence[Tensor | float]]  # one for each SNR, or one for all
+
+    @property
+    def users(self) -> Tensor:
+        """How many are scheduled on each subcarrier, or 1 if none is."""
+        return self.served.sum(-1, keepdim=True).clamp(min=1).double()
 
     def through(self, x: Tensor) -> Tensor:
         return multiply(self.H, self.band.to_band(x))

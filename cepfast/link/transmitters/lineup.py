@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
 from cepfast.arguments.band import FLAT, Band, band_option
 from cepfast.arguments.limits import one_of, shown
-from cepfast.arguments.modulations import squared_margin
+from cepfast.arguments.modulations import Modulation, squared_margin
 from cepfast.link.transmitters.amplified import Amplified
 from cepfast.link.transmitters.fading import Transmitter
 from cepfast.link.transmitters.precoding import precoding
@@ -76,7 +77,7 @@ def transmitters(
     chain: Chain | None,
     *,
     per_user: bool,
-    modulation: str,
+    modulation: Modulation,
     phase_bits: int | None,
     estimation_error: float,
 ) -> list[Transmitter]:
@@ -88,10 +89,17 @@ def transmitters(
         if word == "rzf":
             return zero_forcing
         if word in BASELINES:
-            margin = squared_margin(modulation)
+            margins = [squared_margin(one) for one in np.atleast_1d(modulation).tolist()]
             clips = word == "rzf_clipped"
             return Amplified(
-                clips, phase_bits, band, margin, estimation_error, per_user, chain, masked and clips
+                clips,
+                phase_bits,
+                band,
+                margins,
+                estimation_error,
+                per_user,
+                chain,
+                masked and clips,
             )
         if word == "ofdm" and band is FLAT:
             raise ValueError('"ofdm" needs a grid; give fft_size, or take "admm"')

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from cepfast.arguments.arrays import as_tensor
+from cepfast.arguments.arrays import as_tensor, broadcast
 from cepfast.link.transmitters.fading import Arrival, Fading, GainRule, Transmitter
 from cepfast.precoders.base import Precoder
 from cepfast.runs.devices import callers_default
@@ -26,7 +27,8 @@ def precoding(
             else:
                 A = H / (gain.unsqueeze(-1) if isinstance(gain, Tensor) else gain)
                 core = (*[band.samples] * len(band.time_axes), A.shape[-1])
-                x = _from_function(name, precoder, s, A, core, options)
+                x, own = _from_function(name, precoder, s, A, core, options)
+                gain = gain if own is None else gain * own
             x = band.from_caller(x, 1)
             gain = band.from_caller(gain, 1) if isinstance(gain, Tensor) else gain
             snrs = range(len(fading.noises)) if len(gains) == 1 else [index]
@@ -42,14 +44,32 @@ def _from_function(
     A: Tensor,
     core: tuple[int, ...],
     options: dict[str, int],
-) -> Tensor:
+) -> tuple[Tensor, Tensor | None]:
+    """x, and the gain that users divide ``A x`` by, if the function gives one."""
     given = (s[:, 0], A[:, 0]) if s.shape[1] == 1 else (s, A)
     with torch.enable_grad(), callers_default(s.device):
         found = precoder(given[0].clone(), given[1], **options)
+    own = None
+    if isinstance(found, tuple) and len(found) == 2 and np.ndim(found[0]) == given[0].dim():
+        found, own = found[0], _own_gain(name, found[1], given[0])
+        own = own.reshape(*s.shape[:-1], -1)
     x = as_tensor(f"the result of {name}", found).detach()
     shape = (*given[0].shape[: -len(core)], *core)
     if x.shape != shape:
         raise ValueError(f"{name} must return x of shape {shape}, not {tuple(x.shape)}")
     if not x.isfinite().all():
         raise ValueError(f"{name} returned NaN or infinity")
-    return x.to(s).reshape(*s.shape[:2], *core)
+    return x.to(s).reshape(*s.shape[:2], *core), own
+
+
+def _own_gain(name: str, value: Any, s: Tensor) -> Tensor:
+    gain = as_tensor(f"the gain of {name}", value).detach().to(s.device)
+    if gain.is_complex() or not ((gain > 0) & gain.isfinite()).all():
+        raise ValueError(f"the gain that {name} returns must be real, positive and finite")
+    if broadcast(gain.shape, s.shape) != s.shape:
+        raise ValueError(
+            f"{name} returned a gain of shape {tuple(gain.shape)}, which does not broadcast to "
+            f"that of s, {tuple(s.shape)}. Its last axis is the users: for one gain a vector, "
+            "return gain[..., None]"
+        )
+    return gain.to(s.real.dtype).expand(s.shape)

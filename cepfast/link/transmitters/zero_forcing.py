@@ -28,10 +28,9 @@ def zero_forcing(s: Tensor, fading: Fading) -> Iterator[Arrival]:
     """
     gram = precise_gram(fading.estimate, fading.estimate)
     cross = gram if fading.estimate is fading.H else precise_gram(fading.H, fading.estimate)
-    users = gram.shape[-1]
-    identity = torch.eye(users, dtype=gram.dtype, device=gram.device)
+    users, identity = fading.users, torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     for index, noise in enumerate(fading.noises):
-        inverse = geometry.inverse(gram + users * noise * identity)
+        inverse = geometry.inverse(gram + (users * noise).unsqueeze(-1) * identity)
         own = (gram * inverse.mT).sum(-1).real.clamp(min=1e-30)
         # c^2 is the trace of inverse (I - Nu noise inverse), with the diagonal's terms apart.
         diagonal = inverse.diagonal(dim1=-2, dim2=-1).real

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.arrays import as_tensor, broadcast, cast, distinct
-from cepfast.arguments.diagnosis import can_inspect, check_values
+from cepfast.arguments.diagnosis import can_inspect, check_values, warn
 from cepfast.arguments.limits import MAX_PHASE_BITS, positive_number, share, whole_number
-from cepfast.arguments.modulations import is_psk, modulation_name, squared_margin
+from cepfast.arguments.modulations import codes, modulation_option, of_users, squared_margin
 from cepfast.arguments.problem import Problem
 from cepfast.files.weights import networks as shipped
 from cepfast.ops import constants, launch, routing, transforms
@@ -18,7 +18,7 @@ from cepfast.reference import gain as reference
 
 # Read at import, because torch.compile cannot trace that, and in a mode that leaves no mark.
 with torch.inference_mode(False):
-    _NETWORKS = shipped.read()
+    _NETWORKS = shipped.read().unbind()
 
 
 def choose_gain(
@@ -29,7 +29,7 @@ def choose_gain(
     per_user: bool = False,
     phase_bits: int | None = None,
     estimation_error: float = 0.0,
-    modulation: str = "16qam",
+    modulation: Any = "16qam",
     backend: str = "auto",
 ) -> Any:
     """The gain that gives the default precoder its least BER, for a whole fading block.
@@ -39,22 +39,24 @@ def choose_gain(
     over. It scales with ``H``, so raw path loss needs no other treatment.
 
     Args:
-        H: channels, ``[..., Nu, Nt]``, as the transmitter knows them.
+        H: channels, ``[..., Nu, Nt]``, as the transmitter knows them. A user whose row is zero is
+            not scheduled, and adds no load.
         noise_power: per user, linear; a number, or an array that broadcasts against ``[...]``.
         power: the total transmit power.
         per_user: give each user a gain in proportion to the norm of its row, for users whose
             channels differ much in strength.
         phase_bits: as will be given to ``precode``.
         estimation_error: the share of the power in ``H`` that is error, from 0 to 1.
-        modulation: of the symbols.
+        modulation: of the symbols: one name, or a list with one for each user.
         backend: as for ``precode``. Gradients go through the reference.
 
     Returns:
         ``[..., 1]``, or ``[..., Nu]`` with ``per_user``, to pass to ``precode`` as ``gain``. It is
         expanded along the axes that ``H`` is.
     """
-    rule = _Rule(conditions(modulation, phase_bits, estimation_error), bool(per_user), power)
     problem = Problem({"H": H}, 1.0, 1.0, backend, launch.gate)
+    names = of_users(modulation_option(modulation), problem.arrays["H"].shape[-2])
+    rule = _Rule(names, conditions(phase_bits, estimation_error), bool(per_user), power)
     arrays, batch = problem.arrays, problem.shape[:-1]
     H = arrays["H"]
     if isinstance(noise_power, (float, int, np.floating)):
@@ -62,13 +64,16 @@ def choose_gain(
     else:
         H = as_tensor("H", H)
         noise = checked_noise(noise_power, H)
+        warn_if_by_user(noise, H.shape[:-2], H.shape[-2])
         batch, arrays["noise_power"] = noise_batch(H, noise), distinct(noise)
         problem.numpy = problem.numpy and not isinstance(noise_power, Tensor)
         problem.direct = problem.direct and not transforms.differentiating([noise])
     if type(H) is not np.ndarray or 0 in H.strides:
         H = distinct(as_tensor("H", H), 2)
+    densest = names[0] if len(names) == 1 else min(names, key=squared_margin)
+    networks = _NETWORKS[-1 if densest in reference.OUTLIERS else 0]
     on_cpu = type(H) is np.ndarray or H.is_cpu
-    arrays["H"], arrays["networks"] = H, _NETWORKS if on_cpu else constants.on(H.device, _NETWORKS)
+    arrays["H"], arrays["networks"] = H, networks if on_cpu else constants.on(H.device, networks)
     own = noise_batch(H, arrays["noise_power"]) if "noise_power" in arrays else H.shape[:-2]
     problem.shape = (*own, H.shape[-2] if per_user else 1)
     gain = problem.returned(routing.solve(rule, problem))
@@ -81,7 +86,10 @@ def choose_gain(
 class _Rule(routing.Solver):
     noise = 0.0  # where the problem has no array of them
 
-    def __init__(self, known: dict[str, Any], per_user: bool, power: Any) -> None:
+    def __init__(
+        self, names: tuple[str, ...], known: dict[str, Any], per_user: bool, power: Any
+    ) -> None:
+        self.names = names
         self.known, self.per_user, self.power = known, per_user, positive_number("power", power)
 
     def _name(self) -> str:
@@ -89,7 +97,7 @@ class _Rule(routing.Solver):
 
     def _settings(self, problem: Problem) -> Any:
         own = {"per_user": self.per_user, "power": self.power, "noise": self.noise}
-        return {"solver": "gain", **own, **self.known}
+        return {"solver": "gain", "modulations": codes(self.names), **own, **self.known}
 
     def _by_reference(self, problem: Problem) -> Tensor:
         given = problem.tensors()
@@ -97,22 +105,35 @@ class _Rule(routing.Solver):
         if can_inspect(H):
             check_values(problem.shape[:-1], H=H, noise_power=noise)
         relative = (self.noise if noise is None else noise) / self.power
-        gain = reference.gain(H, relative, self.per_user, given["networks"], **self.known)
+        gain = reference.gain(
+            H, relative, self.per_user, self.names, given["networks"], **self.known
+        )
         return (gain * self.power**0.5).to(H.real.dtype)
 
 
-def conditions(modulation: Any, phase_bits: Any, estimation_error: Any) -> dict[str, Any]:
-    """What the rule needs to know of these."""
-    name, distortion = modulation_name(modulation), 0.0
+def conditions(phase_bits: Any, estimation_error: Any) -> dict[str, float]:
+    """What a rule needs to know of these."""
+    distortion = 0.0
     if phase_bits is not None:
         half_step = math.pi / 2 ** whole_number("phase_bits", phase_bits, 1, MAX_PHASE_BITS)
         distortion = 1 - (math.sin(half_step) / half_step) ** 2
     return {
-        "margin": squared_margin(name),
-        "psk": is_psk(name),
         "distortion": distortion,
         "estimation_error": share("estimation_error", estimation_error),
     }
+
+
+def warn_if_by_user(noise: Tensor, batch: tuple[int, ...], users: int) -> None:
+    """For noise powers that are as many as the users, along an axis that the channels lack."""
+    if torch.compiler.is_compiling() or noise.dim() < 2 or not 1 < users == noise.shape[-2]:
+        return
+    if not batch or batch[-1] == 1:
+        warn(
+            f"noise_power has {users} entries, as many as the users, but they are taken as a "
+            f"batch: there is a gain for each of {users} links. To give users different noise, "
+            "divide each row of H by the root of its user's noise power, and pass a noise power "
+            "of 1. For a sweep over SNR with no warning, pass noise_power[:, None]"
+        )
 
 
 def checked_noise(noise_power: Any, H: Tensor) -> Tensor:

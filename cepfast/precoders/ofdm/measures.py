@@ -20,6 +20,7 @@ from cepfast.arguments.conversion import converted
 from cepfast.arguments.diagnosis import can_inspect, check_values
 from cepfast.arguments.limits import positive_number, real_number, whole_number
 from cepfast.arguments.problem import Problem
+from cepfast.arguments.schedule import mean_over, scheduled
 from cepfast.precoders.base import Precoder
 from cepfast.precoders.mui import residual
 from cepfast.precoders.ofdm import air
@@ -69,12 +70,14 @@ class Wideband(Precoder):
         H = shaped("H", H)
         count = self._count(H.shape[-3] if H.ndim > 2 and H.shape[-3] > 1 else None)
         nothing = np.zeros((count, *H.shape[-2:-1]), bool)
-        return _like(*self._misses(nothing, H, x, gain))
+        problem = self._received(nothing, H, x, gain)
+        return problem.returned(residual(problem, wideband=True))
 
     def evm_db(self, s: Any, H: Any, x: Any, *, gain: Any = 1.0) -> Any:
-        """The mean of ``|H_k X_k / gain - s_k|^2`` over the band and the users, in dB."""
-        misses, numpy = self._misses(s, H, x, gain)
-        return _like(10 * misses.abs().square().mean((-2, -1)).log10(), numpy)
+        """The mean of ``|H_k X_k / gain - s_k|^2`` over the scheduled entries, in dB."""
+        problem = self._received(s, H, x, gain)
+        misses, served = residual(problem, wideband=True), scheduled(problem.arrays["H"])
+        return problem.returned(10 * mean_over(misses.abs().square(), served, (-2, -1)).log10())
 
     def spectrum(self, x: Any) -> Any:
         """The power in each bin, summed over the antennas: ``[..., samples]``, in DFT order."""
@@ -165,11 +168,12 @@ class Wideband(Precoder):
         given = problem.tensors()
         sent = chain.radiate(signal.to(given["x"]) * (band.samples / share) ** 0.5)
         y = residual(problem.with_arrays(given | {"x": share**0.5 * sent.tones}), True) + given["s"]
-        kept = air.mean_gains(y, given["s"])
+        served = scheduled(given["H"])
+        kept = air.mean_gains(y, given["s"] * served)
         figures = (
             air.aclr_db(sent.spectrum, band, spacing),
-            10 * squares(y / kept - given["s"]).mean((-3, -2, -1)).log10(),
-            -10 * squares(kept).mean((-3, -2, -1)).log10(),
+            10 * mean_over(squares(y / kept - given["s"]), served, (-3, -2, -1)).log10(),
+            -10 * mean_over(squares(kept).expand(y.shape), served, (-3, -2, -1)).log10(),
             10 * (sent.peak_square / sent.mean_square).log10(),
             math.pi / 4 * sent.mean_square / sent.mean_magnitude,
             share * signal.shape[-1] * sent.spectrum,
@@ -179,12 +183,11 @@ class Wideband(Precoder):
     def _framing(self, prefix: Any, window: Any, symbols: int) -> Framing:
         return framing_option(prefix, window, self.fft_size, symbols, self.envelope == "peak")
 
-    def _misses(self, s: Any, H: Any, x: Any, gain: Any) -> tuple[Tensor, bool]:
+    def _received(self, s: Any, H: Any, x: Any, gain: Any) -> Problem:
         s, H, count = self._fitted(s, H, gain)
         signal, numpy = self._signal(x)
         X = self._band(count).to_band(signal)
-        problem = Problem({"s": s, "H": H, "x": _like(X, numpy)}, gain)
-        return residual(problem, wideband=True), problem.numpy
+        return Problem({"s": s, "H": H, "x": _like(X, numpy)}, gain)
 
     def _count(self, found: int | None) -> int:
         if self.subcarriers is not None:

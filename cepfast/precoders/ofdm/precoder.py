@@ -9,7 +9,6 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import Arrays, as_tensor, distinct
 from cepfast.arguments.band import Band, check_count
-from cepfast.arguments.constellations import constellation
 from cepfast.arguments.diagnosis import can_inspect, check_values, warn_if_out_of_reach
 from cepfast.arguments.limits import (
     iteration_count,
@@ -18,10 +17,13 @@ from cepfast.arguments.limits import (
     positive_number,
     share,
 )
+from cepfast.arguments.modulations import modulation_option, of_users
 from cepfast.arguments.problem import Problem, checked_channel
+from cepfast.arguments.schedule import mean_over, scheduled
 from cepfast.ops import launch, library, routing, transforms
 from cepfast.precoders.gain import wideband
-from cepfast.precoders.gain.flat import checked_noise, conditions, noise_batch
+from cepfast.precoders.gain.flat import checked_noise, conditions, noise_batch, warn_if_by_user
+from cepfast.precoders.gain.trials import Precoding
 from cepfast.precoders.mui import residual
 from cepfast.precoders.ofdm import advice
 from cepfast.precoders.ofdm.measures import Wideband
@@ -93,7 +95,7 @@ class OFDM(Wideband):
         per_user: bool = False,
         phase_bits: int | None = None,
         estimation_error: float = 0.0,
-        modulation: str = "16qam",
+        modulation: Any = "16qam",
         backend: str = "auto",
     ) -> Any:
         """One gain for the whole band: of least BER, or with a peak limit one that keeps the mask.
@@ -106,14 +108,16 @@ class OFDM(Wideband):
             It has no gradient.
         """
         transforms.refuse_foreign_graphs()
-        conditions(modulation, phase_bits, estimation_error)
+        conditions(phase_bits, estimation_error)
         channel, numpy = checked_channel(H)
+        names = of_users(modulation_option(modulation), channel.shape[-2])
         routing.has_kernels(backend, channel)
         channel = channel.detach() if channel.dim() > 2 else channel.detach()[None]
         band = self._band(self.fft_size if channel.shape[-3] == 1 else channel.shape[-3])
         check_count("H", tuple(channel.shape), 2, len(band.bins))
         noise = checked_noise(noise_power, channel).detach()
         batch = noise_batch(channel[..., 0, :, :], noise)
+        warn_if_by_user(noise, channel.shape[:-3], channel.shape[-2])
         gain = torch.ops.cepfast.ofdm_gain(
             distinct(channel, 2),
             distinct(noise),
@@ -126,7 +130,7 @@ class OFDM(Wideband):
             positive_number("power", power),
             self._checked_bits(phase_bits),
             float(estimation_error),
-            modulation,
+            ",".join(names),
             backend,
         )
         gain = gain.expand(*batch, 1, -1)
@@ -177,7 +181,8 @@ class OFDM(Wideband):
                 # The scale of a problem is for x at a power of 1.
                 sent = {**given, "x": X / (problem.amplitude * X.shape[-1] ** 0.5)}
                 misses = squares(residual(problem.with_arrays(sent), True))
-                advice.warn_if_undelivered(suspect, 10 * misses.mean((-2, -1)).log10())
+                evm = mean_over(misses, scheduled(given["H"]), (-2, -1))
+                advice.warn_if_undelivered(suspect, 10 * evm.log10())
         return x
 
     def _iterations(self, problem: Problem) -> int:
@@ -235,10 +240,9 @@ def _gain(H: Tensor, noise: Tensor, bins: Tensor, fft_size: int, *options: Any) 
         problem.quiet = True
         return trial._answer(problem)
 
-    points, known = constellation(modulation).points, conditions(modulation, bits or None, error)
-    rule = wideband.Rule(
-        Band(fft_size, bins), solve, envelope == "peak", weight == 1, points, **known
-    )
+    peak, names = envelope == "peak", tuple(modulation.split(","))
+    known = conditions(bits or None, error)
+    rule = Precoding(Band(fft_size, bins), solve, peak, peak and weight == 1, names, **known)
     return wideband.gains(rule, H, noise, power, per_user).unsqueeze(-2).contiguous()
 
 

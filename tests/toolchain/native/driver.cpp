@@ -28,7 +28,8 @@ void parse(std::istream& words, Number& field) {
   words >> field;
 }
 
-void parse(std::istream& words, Name& field) { words >> field.text; }
+template <int most>
+void parse(std::istream& words, Text<most>& field) { words >> field.text; }
 
 void read_array(std::istream& words, Operand operand, Call& call) {
   View& view = call.views[operand];

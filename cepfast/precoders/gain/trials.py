@@ -1,0 +1,191 @@
+"""What an OFDM precoder leaves of fixed symbols, against the gain. No noise enters into that."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from cepfast.arguments.arrays import pieces
+from cepfast.arguments.band import Band
+from cepfast.arguments.constellations import Alphabets
+from cepfast.reference.geometry import inverse, multiply, squares
+
+# A trial is as small as still shows the statistics of the whole band: a DFT of TRIAL_SAMPLES, or
+# shorter if that would be more than MOST_SPARSE times the subcarriers, for as many OFDM symbols as
+# hold TRIAL_SYMBOLS, within MOST_SAMPLES.
+TRIAL_SAMPLES, LEAST_BINS, MOST_SPARSE, TRIAL_SYMBOLS, MOST_SAMPLES = 128, 24, 5, 1024, 256
+# The first gains, from the knee at which zero forcing runs out of power. All in dB.
+FIRST_DB, FIRST_PEAK_DB = (-2.25, -1.0, 0.0, 1.25, 3.5), (-1.5, -0.5, 0.25, 1.0)
+STEP_DB, GROWTH, MOST_STEPS = 2.0, 1.15, 12  # of the gains that extend them, as far as 58 dB
+ADJACENT = 1.11  # an adjacent band ends this many bandwidths from the edge
+MOST_SCALE = 3  # on a trial's symbols
+SATURATED = 0.75  # users who get this share of their symbols would get no more at a higher gain
+HARMLESS = 1e-3  # a miss this far under the squared margin causes no errors, even in its peaks
+WORTHWHILE = 1.25  # a miss that falls by less in a step has reached its floor
+
+
+class Precoding(NamedTuple):
+    """What is tried."""
+
+    band: Band
+    solve: Callable[[Tensor, Tensor, Tensor, Band], Tensor]  # x for symbols, channels and gains
+    peak: bool  # a peak limit, in place of a constant envelope
+    masked: bool  # and it is to keep the mask
+    names: tuple[str, ...]  # the users' modulations, or one for all
+    distortion: float  # these two are as for the flat rule
+    estimation_error: float
+    most_leak: float = math.inf  # in an adjacent band, over the power in its own
+
+
+class Curves(NamedTuple):
+    """For each channel, along a second axis of gains that rise or repeat."""
+
+    gains_db: Tensor
+    own: Tensor  # the share of its symbols that each user gets
+    stray: Tensor  # the power of all else that it gets
+    miss: Tensor  # the mean of both, as an error's power
+    leak: Tensor
+    power: Tensor  # that is sent on a subcarrier
+
+    def at(self, gains_db: Tensor) -> "Curves":
+        """Between the trials, shares and the fourth roots of powers are close to straight lines."""
+        known = self.gains_db
+        right = torch.searchsorted(known, gains_db.contiguous()).clamp(1, known.shape[1] - 1)
+        low, high = known.gather(1, right - 1), known.gather(1, right)
+        place = ((gains_db - low) / (high - low).clamp(min=1e-9)).clamp(0, 1)
+        rows = torch.arange(len(known), device=known.device)[:, None]
+
+        def line(values: Tensor) -> Tensor:
+            weight = place if values.dim() == 2 else place.unsqueeze(-1)
+            return torch.lerp(values[rows, right - 1], values[rows, right], weight)
+
+        powers = (line(values.sqrt().sqrt()).square().square() for values in self[2:])
+        return Curves(gains_db, line(self.own), *powers)
+
+
+def sampled(band: Band) -> tuple[Band, Tensor]:
+    """A short DFT that is about as full, and which subcarriers it has: some, spread evenly."""
+    total = len(band.bins)
+    if band.samples <= min(TRIAL_SAMPLES, MOST_SPARSE * total):
+        return band, torch.arange(total, device="cpu")
+    count = min(total, max(round(TRIAL_SAMPLES * band.occupied), LEAST_BINS))
+    size = min(round(count / band.occupied), MOST_SPARSE * count, MOST_SAMPLES)
+    size = min(
+        (2**k * odd for k in range(9) for odd in (1, 3, 5) if 2**k * odd >= count),
+        key=lambda n: abs(n - size),
+    )
+    places = torch.arange(count, device="cpu")
+    kept = band.frequencies.cpu().argsort()[(2 * places + 1) * total // (2 * count)]
+    return Band(size, places - count // 2), kept
+
+
+def symbol_count(band: Band, entries: float) -> int:
+    """For so many scheduled ``entries`` in an OFDM symbol."""
+    return max(1, min(math.ceil(TRIAL_SYMBOLS / entries), MOST_SAMPLES // band.samples))
+
+
+def _symbols(names: tuple[str, ...], served: Tensor, length: int, dtype: torch.dtype) -> Tensor:
+    """``[channels, length, S, Nu]`` that are the same wherever rows are idle."""
+    count, users = served.shape[-2:]
+    generator = torch.Generator().manual_seed(0)
+    table = torch.randint(256, (users, length, count), generator=generator, device="cpu")
+    table, ranks = table.to(served.device).permute(1, 2, 0), (served.cumsum(-1) - 1).clamp(min=0)
+    labels = table[None].take_along_dim(ranks[:, None], -1)
+    alphabets = Alphabets(names, served.device)
+    return (
+        alphabets.symbols(labels % 2 ** labels.new_tensor(alphabets.bits), dtype) * served[:, None]
+    )
+
+
+def typical_symbols(
+    names: tuple[str, ...], H: Tensor, served: Tensor, length: int, mu: float
+) -> Tensor:
+    """OFDM symbols, each scaled to need the mean power of zero forcing that ``mu`` regularises.
+
+    That takes most of the luck out of a small trial.
+    """
+    s, H = _symbols(names, served, length, H.dtype), H.to(torch.complex128)
+    W = inverse(H @ H.mH + mu * torch.eye(H.shape[-2], device=H.device)) @ H
+    needed = squares(s.transpose(1, 2).to(W.dtype).conj() @ W).sum((1, 3))
+    mean = squares(W).sum((2, 3)).mean(1, True) * served.shape[1]
+    scales = (mean / needed.clamp(min=1e-30)).sqrt().clamp(1 / MOST_SCALE, MOST_SCALE)
+    return s * scales[..., None, None].to(s.real.dtype)
+
+
+def _adjacent(band: Band) -> Tensor:
+    """The empty bins that ACLR counts, on both sides. On a full grid, that is all of them."""
+    frequencies = band.frequencies.cpu()
+    low, high = int(frequencies.min()), int(frequencies.max())
+    reach = math.ceil(ADJACENT * (high - low + 1))
+    near = (torch.arange(low - reach, high + reach + 1, device="cpu") % band.samples).unique()
+    return near[~torch.isin(near, frequencies % band.samples)]
+
+
+def _tried(rule: Precoding, s: Tensor, H: Tensor, served: Tensor, gains_db: Tensor) -> Curves:
+    found, band = [], rule.band
+    entries = gains_db.shape[1] * s.shape[1] * band.samples * H.shape[-1]
+    for part in pieces(len(H), max(1, 2**21 // entries)):
+        sent, gains = s[part, None], 10 ** (gains_db[part, :, None, None, None] / 20)
+        x = rule.solve(sent, H[part, None, None], gains.to(s.real.dtype), band)
+        X = band.to_band(x)
+        y = multiply(H[part, None, None], X) / gains.to(s.real.dtype)
+        energy = squares(sent).sum((3, 4), True) / served[part].sum((1, 2)).view(-1, 1, 1, 1, 1)
+        y, sent = (a * energy.clamp(min=1e-30).rsqrt() for a in (y, sent))
+        counts = s.shape[1] * served[part, None].sum(-2)
+        own = (y * sent.conj()).real.sum((2, 3)) / squares(sent).sum((2, 3)).clamp(min=1e-30)
+        powers = squares(y - own[:, :, None, None] * sent).double()
+        # This is the power of Gaussian noise, and more where a few subcarriers take most of it.
+        stray = (powers.square().sum((2, 3)) / (2 * counts).clamp(min=1)).sqrt()
+        miss = (powers.sum((2, 3)) + counts * (1 - own) ** 2).sum(-1) / counts.sum(-1).clamp(min=1)
+        power, leak = squares(X).sum((2, 3, 4)).double(), torch.zeros_like(miss)
+        if rule.masked:
+            spectrum = squares(torch.fft.fft(x, dim=-2, norm="ortho")).sum((2, 4))
+            leak = spectrum[..., _adjacent(band)].sum(-1) / 2 / power.clamp(min=1e-30)
+        # A user whom the sample misses is taken to fare as the others do.
+        weights, heard = counts / counts.sum(-1, True).clamp(min=1), counts > 0
+        own, stray = (a.double().where(heard, (a * weights).sum(-1, True)) for a in (own, stray))
+        found.append(
+            Curves(gains_db[part], own, stray, miss, leak, power / math.prod(X.shape[2:4]))
+        )
+    return Curves(*map(torch.cat, zip(*found, strict=True)))
+
+
+def curves(
+    rule: Precoding,
+    s: Tensor,
+    H: Tensor,
+    served: Tensor,
+    knee_db: Tensor,
+    margin: Tensor,
+    reach_db: Tensor,
+) -> Curves:
+    """From a gain that leaves no harm or only a floor, to one that saturates or leaks too much.
+
+    Hard symbols fare as the others do ``reach_db`` higher, so the ends are judged that far in.
+    """
+    first = knee_db.new_tensor(FIRST_PEAK_DB if rule.peak else FIRST_DB)
+    found = _tried(rule, s, H, served, knee_db + first)
+    rising = falling = torch.ones(len(H), dtype=torch.bool, device=H.device)
+    for step in range(MOST_STEPS):
+        miss, leak = found.miss, found.leak
+        easiest = found.at(found.gains_db[:, -1:] - reach_db).leak[:, 0]
+        rising = rising & (found.own[:, -1].mean(-1) > SATURATED) & (easiest < rule.most_leak)
+        hardest = found.at(found.gains_db[:, :1] + reach_db).miss[:, 0]
+        falls = WORTHWHILE * miss[:, 0] < miss[:, 1].maximum(hardest)
+        harms = (hardest > HARMLESS * margin) & falls
+        falling = falling & (harms | (leak[:, 0] > rule.most_leak / 2))
+        if not (rising | falling).any():
+            break
+        # Both ends go in one call. A channel that needs no more at an end repeats it.
+        channels, ends = torch.stack([falling, rising], 1).nonzero().T
+        edges = Curves(*(field[:, [0, -1]] for field in found))
+        further = edges.gains_db[channels, ends] + (2 * ends - 1) * STEP_DB * GROWTH**step
+        more = _tried(rule, s[channels], H[channels], served[channels], further[:, None])
+        for edge, values in zip(edges, more, strict=True):
+            edge[channels, ends] = values[:, 0]
+        found = Curves(
+            *(torch.cat([e[:, :1], f, e[:, 1:]], 1) for e, f in zip(edges, found, strict=True))
+        )
+    return found
