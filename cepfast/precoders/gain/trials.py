@@ -50,7 +50,10 @@ class Curves(NamedTuple):
     power: Tensor  # that is sent on a subcarrier
 
     def at(self, gains_db: Tensor) -> "Curves":
-        """Between the trials, shares and the fourth roots of powers are close to straight lines."""
+        """Between the trials, shares and the fourth roots of powers are close to straight lines.
+
+        A leak sets in more sharply, so it takes a line itself.
+        """
         known = self.gains_db
         right = torch.searchsorted(known, gains_db.contiguous()).clamp(1, known.shape[1] - 1)
         low, high = known.gather(1, right - 1), known.gather(1, right)
@@ -61,8 +64,8 @@ class Curves(NamedTuple):
             weight = place if values.dim() == 2 else place.unsqueeze(-1)
             return torch.lerp(values[rows, right - 1], values[rows, right], weight)
 
-        powers = (line(values.sqrt().sqrt()).square().square() for values in self[2:])
-        return Curves(gains_db, line(self.own), *powers)
+        stray, miss = (line(power.sqrt().sqrt()).square().square() for power in self[2:4])
+        return Curves(gains_db, line(self.own), stray, miss, line(self.leak), line(self.power))
 
 
 def sampled(band: Band) -> tuple[Band, Tensor]:

@@ -18,15 +18,17 @@ PEAK_BACK_OFF_DB = 2.9  # under zero forcing's gain: about where a peak limit st
 # The least ACLR at the samples: the mask's 45 dB and a reserve, and what the peaks between the
 # samples cost on the air, which grows with the share of the bins that is occupied.
 LEAST_ACLR_DB, PEAKS_COST_DB, FULLEST = 46.3, 14.5, 0.3
+FEW_USERS_DB = 2  # more, over the number of users, as few leak in rare peaks that a trial misses
 # Times Nt: the precoder gives up on directions that are weaker than this.
 KNEE_MU, PEAK_KNEE_MU = 3e-3, 1e-4
 MOST_REACH = 0.8  # the squared gain times the load, at most: just over pi / 4
 LEAST_SHARE, LEAST_ROOM = 0.2, 0.05  # bound the envelope's cost near full load, where it diverges
 
 
-def _most_leak(band: Band) -> float:
+def _most_leak(band: Band, users: float) -> float:
     """What a peak limit may put in an adjacent band, over the power in its own."""
-    return float(10 ** (-(LEAST_ACLR_DB + PEAKS_COST_DB * min(band.occupied, FULLEST)) / 10))
+    least_db = LEAST_ACLR_DB + PEAKS_COST_DB * min(band.occupied, FULLEST) + FEW_USERS_DB / users
+    return float(10 ** (-least_db / 10))
 
 
 def gains(rule: Precoding, H: Tensor, noise: Tensor, power: float, per_user: bool) -> Tensor:
@@ -124,9 +126,9 @@ def _afforded_db(rule: Precoding, spectrum: _Spectrum, mu: Tensor | float, anten
 
 def _chosen(rule: Precoding, H: Tensor, served: Tensor, noises: Tensor) -> Tensor:
     """``H`` is ``[channels, S or 1, Nu, Nt]`` at unit power, and ``noises`` is over that power."""
-    rule = rule._replace(most_leak=_most_leak(rule.band)) if rule.masked else rule
     antennas, count = H.shape[-1], len(rule.band.bins)
     whole = _Spectrum(_eigenvalues(H, served), int(served[0].sum()) / H.shape[1])
+    rule = rule._replace(most_leak=_most_leak(rule.band, whole.users)) if rule.masked else rule
     band, kept = trials.sampled(rule.band)
     kept = kept.to(H.device) % H.shape[1]
     small = rule._replace(band=band)
