@@ -188,7 +188,10 @@ struct Gain {
       const Real inverse = 1.0 / (mu + double(job.antennas));
       Real term = idle;
       CEPFAST_UNROLL
-      for (Real& sum : t) sum -= term *= inverse;
+      for (Real& sum : t) {
+        term *= inverse;
+        sum = idle < double(job.users) ? sum - term : Real{};
+      }
     }
     const Real f = double(job.users) - idle - mu * t[0], w = t[0] - mu * t[1];
     const Real f_squared = f - mu * w, w_squared = t[1] - mu * (2.0 * t[2] - mu * t[3]);
