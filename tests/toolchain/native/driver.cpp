@@ -29,7 +29,9 @@ void parse(std::istream& words, Number& field) {
 }
 
 template <int most>
-void parse(std::istream& words, Text<most>& field) { words >> field.text; }
+void parse(std::istream& words, Text<most>& field) {
+  words >> field.text;
+}
 
 void read_array(std::istream& words, Operand operand, Call& call) {
   View& view = call.views[operand];
