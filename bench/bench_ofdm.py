@@ -1,4 +1,4 @@
-"""The OFDM precoder's time and memory, at 20 iterations."""
+"""The OFDM precoder's time and memory, at its defaults."""
 
 import functools
 
@@ -8,6 +8,7 @@ import torch
 import cepfast
 from bench import peers
 from bench.measuring import Side, finished, in_turns, peak_bytes, seconds
+from cepfast.ops.unfolding import DISC, GRID
 
 SMALL, LARGE = (1024, 600, 128), (4096, 3276, 64)  # fft_size, subcarriers and antennas
 
@@ -19,6 +20,10 @@ def slots(size, count, symbols, device):
     H = cepfast.channels.tdl((count, 1), 16, antennas, seed=0, **grid).to(device)
     s = cepfast.channels.symbols((count, symbols, subcarriers), seed=0).to(device)
     return cepfast.OFDM(**grid).to(device), s, H
+
+
+def counted(symbols):
+    return f"{symbols} symbol{'s' * (symbols > 1)}"
 
 
 def flat_and_transforms(ofdm, s, H):
@@ -44,8 +49,44 @@ def test_ofdm_beside_a_peer(benchmark, report, set_threads, device, peer, symbol
     calls = (functools.partial(PEERS[peer], ofdm, s, H), functools.partial(ofdm, s, H))
     sides = (Side(finished(call, device), torch.get_num_threads()) for call in calls)
     benchmark.group = f"{device}, OFDM"
-    name = f"OFDM, 16 × 128, {symbols} symbol{'s' * (symbols > 1)}: {peer} over the precoder"
+    name = f"OFDM, 16 × 128, {counted(symbols)}: {peer} over the precoder"
     report.add_ratio(name, in_turns(benchmark, *sides, 4, (1, 3)))
+
+
+# The options of OFDM and of its call, and the plain iterations that its default is to match.
+UNFOLDED = {
+    "a peak limit": ({"envelope": "peak", "oversampling": 2}, {}, DISC.plain_iterations),
+    "2 phase bits": ({}, {"phase_bits": 2}, GRID.plain_iterations),
+}
+
+
+@pytest.mark.parametrize("symbols", [1, 14])
+@pytest.mark.parametrize("kind", UNFOLDED)
+def test_fitted_iterations_beside_plain_ones(benchmark, report, set_threads, device, kind, symbols):
+    (options, given, plain), (_, s, H) = UNFOLDED[kind], slots(SMALL, 1, symbols, device)
+    both = (cepfast.OFDM(*SMALL[:2], iterations=n, **options).to(device) for n in (plain, None))
+    calls = (functools.partial(ofdm, s, H, gain=2.0, **given) for ofdm in both)
+    sides = (Side(finished(call, device), torch.get_num_threads()) for call in calls)
+    benchmark.group = f"{device}, OFDM"
+    name = f"OFDM with {kind}, {counted(symbols)}: {plain} plain iterations over the default"
+    report.add_ratio(name, in_turns(benchmark, *sides, 4, (1, 2)))
+
+
+@pytest.mark.parametrize("envelope", ["constant", "peak"])
+def test_ofdms_backward_pass(benchmark, report, set_threads, device, envelope):
+    _, s, H = slots(SMALL, 1, 14, device)
+    ofdm = cepfast.OFDM(*SMALL[:2], envelope=envelope, oversampling=1).to(device)
+    leaves = [a.detach().requires_grad_() for a in (s, H, torch.tensor([2.0], device=device))]
+    forward = functools.partial(ofdm, s, H, gain=2.0)
+    cotangent = torch.randn_like(forward())
+
+    def both():
+        torch.autograd.grad(ofdm(*leaves[:2], gain=leaves[2]), leaves, cotangent)
+
+    sides = (Side(finished(call, device), torch.get_num_threads()) for call in (both, forward))
+    benchmark.group = f"{device}, OFDM"
+    name = f"OFDM, {envelope} envelope, 14 symbols: forward and backward over forward"
+    report.add_ratio(name, in_turns(benchmark, *sides, 4, (1, 2)))
 
 
 @pytest.mark.parametrize("symbols", [1, 14])
@@ -54,7 +95,7 @@ def test_ofdm_on_two_threads(benchmark, report, set_threads, device, symbols):
         pytest.skip("for the CPU only")
     call = functools.partial(*slots(LARGE, 1, symbols, device))
     benchmark.group = "cpu, OFDM"
-    name = f"OFDM, 100 MHz, {symbols} symbol{'s' * (symbols > 1)}: one thread over two"
+    name = f"OFDM, 100 MHz, {counted(symbols)}: one thread over two"
     report.add_ratio(name, in_turns(benchmark, Side(call, 1), Side(call, 2), 10, (2, 2)))
 
 

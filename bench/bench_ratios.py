@@ -1,10 +1,12 @@
 """Ratios of times. The two sides take turns, so that a busy machine slows both."""
 
+import functools
 import math
 
 import pytest
 import torch
 
+import cepfast
 from bench.cases import Case, prepared
 from bench.measuring import Side, in_turns
 
@@ -51,6 +53,13 @@ RATIOS = {
         Case("admm"),
     ),
     **{
+        f"With H's gradient: choose_gain over ADMM, {users} × {antennas}": (
+            Case("choose_gain", batch, (users, antennas), gradient="H"),
+            Case("admm", batch, (users, antennas), gradient="H"),
+        )
+        for batch, users, antennas in ((4000, 8, 32), (4000, 16, 64), (400, 64, 256))
+    },
+    **{
         f"Margin with {name} over CEPNet": (Case("Margin", phase_bits=bits), NET)
         for name, bits in (("2 bits", 2), ("4 bits", 4), ("8 bits", 8), ("free phases", None))
     },
@@ -65,6 +74,16 @@ RATIOS = {
         SHARED,
     ),
 }
+
+
+@pytest.mark.parametrize("baseline", ["rzf_clipped", "rzf_phase"])
+def test_a_baseline_beside_admm(benchmark, report, set_threads, device, baseline):
+    options = {"snr_db": range(0, 27, 2), "gain": "auto", "vectors": 2000, "device": device}
+    calls = (functools.partial(cepfast.simulate, name, **options) for name in (baseline, "admm"))
+    sides = (Side(call, torch.get_num_threads()) for call in calls)
+    benchmark.group = f"{device}, ratios"
+    name = f"simulate at 14 SNRs, with a channel for each vector: {baseline} over ADMM"
+    report.add_ratio(name, in_turns(benchmark, *sides, 3, (1, 1)))
 
 
 @pytest.mark.parametrize("name", RATIOS)

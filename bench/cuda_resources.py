@@ -38,12 +38,9 @@ KERNELS = [
     Kernel("ADMM", (16, 64), f"4AdmmE.*{_PAPER}", 32, 4352),
     Kernel("ADMM", (32, 128), f"4AdmmE.*{_LARGE}", 128, 35_840),
     Kernel("Sequential GD", (16, 64), f"SequentialE.*{_HALF}", 32, 19_840),
-    Kernel("Margin", (16, 64), f"6MarginE.*{_HALF}", 32, 25_984),
+    Kernel("Margin", (16, 64), f"6MarginE.*{_HALF}", 32, 26_240),
     Kernel("CEPNet backward", (16, 64), f"CepnetBackward.*{_PAPER}", 32, 0),
-    Kernel("CEPNet backward", (32, 128), f"CepnetBackward.*{_LARGE}", 128, 2048),
-    Kernel("RMO-CG backward", (16, 64), f"RmoCgBackward.*{_PAPER}", 32, 0),
     Kernel("ADMM backward", (16, 64), f"AdmmBackward.*{_PAPER}", 32, 4352),
-    Kernel("ADMM backward", (32, 128), f"AdmmBackward.*{_LARGE}", 128, 35_840),
 ]
 # Of one SM: shared KB, blocks and warps. sm_86 is as sm_89, but for its 16 blocks.
 ARCHITECTURES = {80: (164, 32, 64), 89: (100, 24, 48), 90: (228, 32, 64)}

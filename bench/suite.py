@@ -12,6 +12,10 @@ OFDM is held to rules 2 and 3, where with a peak limit only multiples that keep 
 
 6. a peak limit keeps the mask.
 
+Margin has a rule about the gain too:
+
+7. its BER is within 1.5 times that at the best multiple of the gain.
+
 Both sides of a comparison have the same channels and symbols. A rule is broken where the excess is
 over twice its standard error between channels. Sionna's channels are left out if it is missing.
 """
@@ -43,6 +47,7 @@ _RIVALS = {
     4: "ADMM",
     5: "At a lower SNR",
     6: "Channels that break the mask",
+    7: "At the best multiple",
 }
 
 
@@ -76,6 +81,7 @@ def breaches(link: Link, count: int = 64, vectors: int = 16, seed: int = 0) -> l
         return bit_error_rate(link.modulation, s, x @ H[:, 0].mT / gain, noise**0.5 / gain)
 
     found, default, thorough = [], cepfast.ADMM(), cepfast.ADMM(400, 100)
+    by_margin = cepfast.Margin(link.modulation)
     earlier: list[Tensor] = []
     earlier_margins: list[Tensor] = []
     for snr_db in SNR_DB:
@@ -91,11 +97,13 @@ def breaches(link: Link, count: int = 64, vectors: int = 16, seed: int = 0) -> l
                 rivals.append((2, ROUNDING, min(earlier, key=torch.mean)))
             scaled = (ber(default, multiple * gain, noise) for multiple in MULTIPLES)
             rivals.append((3, 1.5, min(scaled, key=torch.mean)))
-        margin = ber(cepfast.Margin(link.modulation), gain, noise)
+        margin = ber(by_margin, gain, noise)
         if margin.mean() > LEAST_BER:
             rivals.append((4, ROUNDING, own))
             if earlier_margins:
                 rivals.append((5, ROUNDING, min(earlier_margins, key=torch.mean)))
+            scaled = (ber(by_margin, multiple * gain, noise) for multiple in MULTIPLES)
+            rivals.append((7, 1.5, min(scaled, key=torch.mean)))
         for rule, factor, other in rivals:
             judged = own if rule < 4 else margin
             if exceeds(judged, factor * other):
@@ -136,7 +144,7 @@ def main() -> None:
     tables = []
     with multiprocessing.get_context("spawn").Pool(None, _start) as pool:
         for kind, run, tried, rules in (
-            ("flat links", flat, links, (1, 2, 3, 4, 5)),
+            ("flat links", flat, links, (1, 2, 3, 4, 5, 7)),
             ("OFDM cells", partial(cells.breaches, seed=options.seed), wide, (2, 3, 6)),
         ):
             found = [breach for some in pool.imap(run, tried) for breach in some]

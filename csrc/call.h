@@ -34,23 +34,24 @@
 
 // X(operand, name, last axes, whether it is complex). v_a is the gradient of a, and is computed if
 // its array is present. A backward pass without v_x takes the summed MUI as its loss.
-#define CEPFAST_OPERANDS(X)                                                                \
-  X(kSymbols, s, users, true)                                                              \
-  X(kChannel, H, matrix, true)                                                             \
-  X(kGain, gain, one_or_users, false)                                                      \
-  X(kStart, x0, antennas, true)                                                            \
-  X(kAlphaWeights, w_alpha, units, false)                                                  \
-  X(kBetaWeights, w_beta, units, false)                                                    \
-  X(kNoise, noise_power, one_or_users, false) /* float64, one for all */                   \
-  X(kNetworks, networks, table, false)        /* float64, dense */                         \
-  X(kBins, bins, table, false)                /* float64, dense */                         \
-  X(kChosenGain, chosen_gain, one_or_users, false)                                         \
-  X(kSignal, x, antennas, true)                                                            \
-  X(kGradSignal, v_x, antennas, true)                                                      \
-  X(kGradSymbols, v_s, users, true)                                                        \
-  X(kGradChannel, v_H, slices, true)                                                       \
-  X(kGradLogScale, v_log_scale, users, false) /* of the log of the factor on a row of H */ \
-  X(kGradStart, v_x0, antennas, true)                                                      \
+#define CEPFAST_OPERANDS(X)                                                                     \
+  X(kSymbols, s, users, true)                                                                   \
+  X(kChannel, H, matrix, true)                                                                  \
+  X(kGain, gain, one_or_users, false)                                                           \
+  X(kStart, x0, antennas, true)                                                                 \
+  X(kAlphaWeights, w_alpha, units, false)                                                       \
+  X(kBetaWeights, w_beta, units, false)                                                         \
+  X(kNoise, noise_power, one_or_users, false)      /* float64, one for all */                   \
+  X(kNetworks, networks, table, false)             /* float64, dense */                         \
+  X(kBins, bins, table, false)                     /* float64, dense */                         \
+  X(kCoefficients, coefficients, table, false)     /* float64, dense, and always on the host */ \
+  X(kChosenGain, chosen_gain, one_or_users, false) /* or in a backward pass, its cotangent */   \
+  X(kSignal, x, antennas, true)                                                                 \
+  X(kGradSignal, v_x, antennas, true)                                                           \
+  X(kGradSymbols, v_s, users, true)                                                             \
+  X(kGradChannel, v_H, slices, true)                                                            \
+  X(kGradLogScale, v_log_scale, users, false) /* of the log of a row's factor, or its noise */  \
+  X(kGradStart, v_x0, antennas, true)                                                           \
   X(kGradWeights, v_weights, table, false) /* float64 zeros; by chunk: w_alpha, w_beta, the MUI */
 
 namespace cepfast {

@@ -7,6 +7,7 @@
 #include <string>
 
 #include "chunks.h"
+#include "ofdm/plan.h"
 
 namespace cepfast {
 namespace {
@@ -129,7 +130,8 @@ bool take_band(Call& call, Job& job) {
     const int back = axes_after(call, i) + 1;
     if (!view.data || kLayouts[i] == Layout::table) continue;
     const int64_t length = length_from_end(view, back);
-    if (i == kSignal ? length != job.fft_size : length != 1 && length != job.subcarriers) {
+    const bool in_time = i == kSignal || i == kGradSignal;
+    if (in_time ? length != job.fft_size : length != 1 && length != job.subcarriers) {
       return false;
     }
     job.arrays[i].band = stride_from_end(view, back);
@@ -139,7 +141,11 @@ bool take_band(Call& call, Job& job) {
     }
     --view.rank;
   }
-  return call.views[kBins].data && job.subcarriers <= job.fft_size;
+  const View& rows = call.views[kCoefficients];
+  const bool unfolded = job.peak_limit || job.phase_bits;
+  return call.views[kBins].data && job.subcarriers <= job.fft_size &&
+         (!unfolded || (rows.data && rows.rank == 2 && rows.shape[0] == job.iterations + 1 &&
+                        rows.shape[1] * sizeof(double) == sizeof(Coefficients)));
 }
 
 }  // namespace

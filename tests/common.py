@@ -116,6 +116,14 @@ def gradients(method, backend, cotangent, **arguments):
     return torch.autograd.grad(x, [*leaves.values(), *method.parameters()], cotangent)
 
 
+def compare_gradients(method, cotangent, tolerance, **arguments):
+    found = gradients(method, "native", cotangent, **arguments)
+    wide = {name: a.to(WIDE if a.is_complex() else torch.float64) for name, a in arguments.items()}
+    expected = gradients(method, "reference", cotangent.to(WIDE), **wide)
+    for one, other in zip(found, expected, strict=True):
+        assert_close(one.to(other.dtype), other, tolerance)
+
+
 def check_backward(kernel, users, antennas, batch=3, dtype=WIDE, device="cpu", iterations=3):
     """Every native gradient against autograd of the float64 reference."""
     s, H = problem(batch, users, antennas, dtype, device)
@@ -124,14 +132,7 @@ def check_backward(kernel, users, antennas, batch=3, dtype=WIDE, device="cpu", i
     method = precoder(kernel, iterations, antennas).to(device)
     start = {"x0": x0} if users == 1 else {}
     for arguments in ({"H": H, "gain": gain, **start}, {"H": H[0], "x0": x0}):
-        found = gradients(method, "native", cotangent, s=s, **arguments)
-        wide = {
-            name: value.to(WIDE if value.is_complex() else torch.float64)
-            for name, value in {"s": s, **arguments}.items()
-        }
-        expected = gradients(method, "reference", cotangent.to(WIDE), **wide)
-        for one, other in zip(found, expected, strict=True):
-            assert_close(one.to(other.dtype), other, 1e-8 if dtype == WIDE else 5e-3)
+        compare_gradients(method, cotangent, 1e-8 if dtype == WIDE else 5e-3, s=s, **arguments)
 
 
 def check_gain(users, antennas, batch=3, dtype=WIDE, device="cpu"):
@@ -149,6 +150,20 @@ def check_gain(users, antennas, batch=3, dtype=WIDE, device="cpu"):
             for b in ("native", "reference")
         )
         torch.testing.assert_close(found, expected, rtol=1e-9 if dtype == WIDE else 1e-6, atol=0)
+        compare_gain_gradients(channel, noise, **options)
+
+
+def compare_gain_gradients(H, noise, **options):
+    noise = torch.as_tensor(noise, dtype=torch.float64, device=H.device)
+    leaves, found = [a.detach().requires_grad_() for a in (H, noise)], []
+    for backend in ("native", "reference"):
+        gain = cepfast.choose_gain(*leaves, backend=backend, **options)
+        found.append(torch.autograd.grad(gain, leaves, 2 + normal(*gain.shape).real.to(gain)))
+    (v_H, v_noise), (expected, expected_noise) = found
+    tolerance = 1e-7 if H.dtype == WIDE else 1e-5
+    assert_close(v_H, expected, tolerance)
+    # The noise may have no say, so its share is measured against the gain itself.
+    assert ((v_noise - expected_noise) * noise).abs().max() <= tolerance * gain.max()
 
 
 # The options of OFDM and of its call, for each of its iterations.
@@ -179,6 +194,23 @@ def check_ofdm(mode, fft_size, count, users, antennas, dtype=WIDE, device="cpu",
             assert_close(x, expected, 1e-9)
         else:  # a sample near the origin or between two grid points may take another turn
             assert ((x - expected).abs() > 3e-4 * expected.abs().max()).float().mean() < 0.005
+
+
+each_free_mode = pytest.mark.parametrize("mode", [m for m, (_, b) in OFDM_MODES.items() if not b])
+
+
+def check_ofdm_backward(mode, fft_size, count, users, antennas, dtype=WIDE, device="cpu"):
+    """Every native gradient against autograd of the float64 reference, in each kind of sharing."""
+    bins = torch.randperm(fft_size, generator=torch.Generator().manual_seed(0))[:count]
+    ofdm = cepfast.OFDM(fft_size, bins, iterations=3, oversampling=1, **OFDM_MODES[mode][0])
+    s, H = problem((2, 2, count), users, antennas, dtype, device)
+    gain = 0.8 + 0.4 * normal(*s.shape, seed=1).abs().clamp(max=1).to(device, dtype.to_real())
+    cotangent = normal(2, 2, fft_size, antennas, seed=3).to(device, dtype)
+    for arguments in (
+        {"s": s, "H": H[:, :1], "gain": gain[0, 0]},
+        {"s": s[0], "H": H[0, 0, 0], "gain": gain[:, :1, :1, :1]},
+    ):
+        compare_gradients(ofdm, cotangent, 1e-8 if dtype == WIDE else 5e-3, **arguments)
 
 
 MARGIN_CASES = [("16qam", 2), ("8psk", 3), ("bpsk", 1), ("64qam", 6), ("qpsk", None)]
@@ -227,6 +259,8 @@ def check_cell(users, antennas, batch=4, dtype=WIDE, device="cpu"):
     for options in ({}, {"modulation": names}, {"modulation": names, "per_user": True}):
         both = (cepfast.choose_gain(H, 0.03, backend=b, **options) for b in ("native", "reference"))
         torch.testing.assert_close(*both, rtol=1e-9 if dtype == WIDE else 1e-6, atol=0)
+        compare_gain_gradients(H, 0.03, **options)
     for mode in ("constant", "peak") if dtype == WIDE else ():
         ofdm = cepfast.OFDM(2 * batch, batch, iterations=3, oversampling=1, **OFDM_MODES[mode][0])
         assert_twins_agree(ofdm, s, H)
+        compare_gradients(ofdm, normal(2 * batch, antennas).to(device), 1e-8, s=s, H=H)

@@ -130,7 +130,7 @@ def test_check_covers_every_kernel(run, small_check, monkeypatch, device):
     monkeypatch.setattr(launch, name, lambda s, *a: solvers.add(s["solver"]) or original(s, *a))
     found = json.loads(run(f"check --device {device} --json").out)
     source = (common.ROOT / "csrc" / "solvers" / "solvers.h").read_text()
-    assert solvers == {"ofdm", *re.findall(r'offer\("(\w+)"', source)}
+    assert solvers == {"ofdm", "ofdm_backward", *re.findall(r'offer\("(\w+)"', source)}
     assert all(row["error"] < row["limit"] for row in found["parity"])
     assert len(found["latency"]) == 9
 

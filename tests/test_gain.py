@@ -133,8 +133,9 @@ def test_gradcheck(device, per_user):
     noise = torch.tensor([0.3, 0.01], dtype=torch.float64, device=device, requires_grad=True)
     options = {"per_user": per_user, "phase_bits": 4, "power": 1.5}
     assert torch.autograd.gradcheck(lambda *a: cepfast.choose_gain(*a, **options), (H, noise))
-    with pytest.raises(RuntimeError, match='backend="auto"'):
-        cepfast.choose_gain(H, 0.1, backend="native")
+    assert torch.autograd.gradgradcheck(
+        lambda H: cepfast.choose_gain(H, noise, **options), H, fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("per_user", [False, True])

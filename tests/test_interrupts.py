@@ -52,6 +52,13 @@ def test_a_forward_pass(alarm, set_threads, threads, kernel, batch, size):
     assert_stops(alarm, lambda: method(s.expand(batch, -1), H))
 
 
+@pytest.mark.slow
+def test_ofdms_backward_pass(alarm):
+    s, H = common.problem(64, 32, 64)
+    x = cepfast.OFDM(64, iterations=100)(s.expand(20, -1, -1), H.requires_grad_())
+    assert_stops(alarm, lambda: [x.backward(x.detach(), retain_graph=True) for _ in range(100)])
+
+
 def test_many_short_problems(alarm):
     s, H = common.problem(1, 256, 300)
     gain = 1 + torch.rand(20_000, 1)  # so that the channel is prepared for each

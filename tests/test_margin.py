@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import cepfast
-from bench import coarse, suite
+from bench import coarse, floors, suite
 from bench.errors import bit_error_rate
 from bench.links import Link
 from cepfast import channels
@@ -25,13 +25,24 @@ def draw(modulation, count=8, users=5, antennas=24, dtype=WIDE):
     return s, channels.rayleigh(count, users, antennas, seed=0, dtype=dtype)
 
 
-def loss(modulation, s, y):
+def lost(modulation, s, y):
     """From the constellation's own points: the bisectors between each symbol and its neighbours."""
     gaps = s[..., None] - constellation(modulation).points
     distance = squared_margin(modulation) ** 0.5
     near = (gaps.abs() - 2 * distance).abs() < 1e-6
-    lost = ((s - y)[..., None] * gaps.sgn().conj()).real.clamp(min=0)
-    return (near * lost**2).sum((-2, -1))
+    return ((s - y)[..., None] * gaps.sgn().conj()).real.where(near, -math.inf)
+
+
+def loss(modulation, s, y):
+    return lost(modulation, s, y).clamp(min=0).square().sum((-2, -1))
+
+
+def steep_loss(modulation, s, y):
+    x = lost(modulation, s, y) / squared_margin(modulation) ** 0.5 + 0.2
+    if "qam" in modulation:  # of two opposite boundaries, the nearer counts
+        upright = (s[..., None] - constellation(modulation).points).real.abs() < 1e-6
+        x = torch.stack([x.where(axis, -math.inf).amax(-1) for axis in (upright, ~upright)], -1)
+    return (x.clamp(0, 1.2) ** 10 * x.clamp(min=0) ** 2).sum((-2, -1))
 
 
 @each_margin_case
@@ -77,7 +88,7 @@ def test_no_single_step_lowers_the_loss_after_many_sweeps(modulation):
     x = cepfast.Margin(modulation, 5, 100)(s, H, gain=2.0, phase_bits=3)
 
     def at(x):
-        return loss(modulation, s, (H @ x[..., None])[..., 0] / 2)
+        return steep_loss(modulation, s, (H @ x[..., None])[..., 0] / 2)
 
     turns = torch.cat([torch.eye(24), -torch.eye(24)]).double()[:, None] * math.pi / 4
     assert (at(x * torch.exp(1j * turns)) >= 0.9999 * at(x)).all()
@@ -112,6 +123,22 @@ def test_the_ber_with_one_gain_for_each_channel(link, snr_db, target):
     x = cepfast.Margin(link.modulation)(s, H, gain=gain, phase_bits=link.phase_bits)
     y = x @ H[:, 0].mT / gain
     assert bit_error_rate(link.modulation, s, y, noise**0.5 / gain).mean() < target
+
+
+@pytest.mark.parametrize(
+    ("link", "snr_db", "most"),
+    [
+        (Link("Rayleigh", 4, 16, "8psk", False, 2), 25, 3e-5),
+        (Link("Rayleigh", 8, 32, "8psk", False, 2), 25, 1e-6),
+        (Link("Rayleigh", 8, 32, "8psk", False, 2), 15, 1.5e-3),
+        (Link("Rayleigh", 32, 128, "8psk", False, 2), 25, 5e-8),
+        (Link("Rayleigh", 16, 64, "16qam", False, 3), 23, 6e-6),
+    ],
+    ids=str,
+)
+@pytest.mark.slow
+def test_there_is_no_floor_at_high_snr(link, snr_db, most):
+    assert floors.ber(link, snr_db, 160_000 // link.antennas) < most
 
 
 @pytest.mark.parametrize(

@@ -123,13 +123,9 @@ def test_raw_path_loss_needs_only_the_gain(backend):
         ofdm(s, 1e-12 * H, backend=backend)
 
 
-def test_gradients_go_through_the_reference():
-    s, H = common.problem(3, 2, 5)
-    gain, ofdm = torch.tensor([0.7, 0.9], dtype=torch.float64), cepfast.OFDM(5, iterations=3)
-    leaves = [a.requires_grad_() for a in (s, H, gain)]
-    assert torch.autograd.gradcheck(lambda s, H, gain: ofdm(s, H, gain=gain), leaves)
-    with pytest.raises(RuntimeError, match="no native backward"):
-        ofdm(s, H, backend="native")
+def test_phase_bits_have_no_gradient():
+    (s, H), ofdm = common.problem(3, 2, 5), cepfast.OFDM(5, iterations=3)
+    s.requires_grad_()
     with pytest.raises(RuntimeError, match="phase_bits has no useful gradient"):
         ofdm(s, H, phase_bits=2).real.sum().backward()
 

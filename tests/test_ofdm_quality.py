@@ -4,9 +4,10 @@ import pytest
 import torch
 
 import cepfast
-from bench import links
+from bench import fit_unfolding, links
 from bench.ofdm import own_ber, squid_ber, zero_forcing_gain
 from cepfast import channels
+from tests import common
 
 
 @pytest.mark.parametrize(
@@ -31,6 +32,54 @@ def test_a_peak_limit_meets_the_mask(noise):
     assert ofdm.aclr_db(x).min() > 45
     assert ofdm.evm_db(s, H, x, gain=gain).max() < -30
     assert 20 * (zero_forcing_gain(H) / gain).log10().max() < 3.2
+
+
+@pytest.mark.parametrize(("users", "antennas", "taps"), [(16, 64, 4), (4, 32, 10), (8, 32, 2)])
+def test_fitted_iterations_match_30_plain_ones_under_a_peak_limit(users, antennas, taps):
+    H = channels.tdl(4, users, antennas, fft_size=512, subcarriers=150, taps=taps, seed=1)
+    s, found = channels.symbols((4, 150), users, seed=1), []
+    fitted, plain = (cepfast.OFDM(512, 150, envelope="peak", iterations=n) for n in (None, 30))
+    gain = plain.choose_gain(H, 0.02)
+    for x in (fitted(s, H, gain=gain), plain(s, H, gain=gain)):
+        decibels = (plain.evm_db(s, H, x, gain=gain), -plain.aclr_db(x))
+        found.append([common.decibels(10 ** (values / 10)) for values in decibels])
+    assert found[0][0] < found[1][0] + 2
+    assert found[0][1] < found[1][1]
+
+
+@pytest.mark.parametrize(
+    ("bits", "antennas", "noise"), [(2, 128, 0.06), (2, 64, 0.025), (3, 64, 0.04)]
+)
+def test_fitted_iterations_match_50_plain_ones_on_a_grid(bits, antennas, noise):
+    H = channels.tdl((2, 1), 16, antennas, fft_size=256, subcarriers=150, seed=1)
+    s = channels.symbols((2, 4, 150), seed=1)
+    fitted, plain = (
+        own_ber(cepfast.OFDM(256, 150, iterations=n), s, H, noise, phase_bits=bits)
+        for n in (None, 50)
+    )
+    assert fitted < 1.15 * plain
+
+
+@pytest.mark.parametrize(("envelope", "bits"), [("peak", None), ("constant", 2)])
+@pytest.mark.parametrize("family", ["Rayleigh", "correlated 0.15"])
+def test_every_count_of_iterations_works(envelope, bits, family):
+    H, s = delay_line(family, 6, 32, 4), channels.symbols((6, 48), 6, seed=0)
+    gain, errors = 0.7 * zero_forcing_gain(H), []
+    for count in (*range(1, 34), 40, 49, 50, 200):
+        ofdm = cepfast.OFDM(64, 48, envelope=envelope, iterations=count, oversampling=3)
+        evm_db = ofdm.evm_db(s, H, ofdm(s, H, gain=gain, phase_bits=bits), gain=gain)
+        errors.append(max(common.decibels(10 ** (evm_db / 10)), -50))
+    assert all(later < min(errors[: i + 1]) + 3 for i, later in enumerate(errors[1:])), errors
+    assert errors[-1] < errors[1] - 5
+
+
+@pytest.mark.slow
+def test_the_fit_runs_and_improves_on_plain_iterations(set_threads):
+    for made in (fit_unfolding.DiscTrial, fit_unfolding.GridTrial):
+        fitted, count = torch.tensor(fit_unfolding.fit(made, 1, 10)), made.kind.iterations
+        trial = made(fit_unfolding.FIRST_SEED)
+        after, before = (trial.excess(one[None], count).max() for one in (fitted, 0 * fitted))
+        assert after < before
 
 
 @pytest.mark.parametrize(("users", "antennas", "taps"), [(1, 64, 1), (2, 16, 1), (4, 32, 2)])

@@ -51,6 +51,12 @@ def _backward(precoder: torch.nn.Module) -> Call:
     return call
 
 
+def _gain_backward(s: Tensor, H: Tensor, backend: str) -> Tensor:
+    leaf = H.detach().requires_grad_()
+    (v_H,) = torch.autograd.grad(choose_gain(leaf, 0.01, backend=backend).sum(), leaf)
+    return v_H.flatten(-2)
+
+
 def calls() -> dict[str, Call]:
     differentiable = {
         "ADMM": ADMM(3, 2),
@@ -65,6 +71,9 @@ def calls() -> dict[str, Call]:
         "Margin": _forward(Margin(iterations=4)),
         "Margin, 2 bits": _forward(Margin(iterations=4, sweeps=1), phase_bits=2),
         "choose_gain": lambda s, H, backend: choose_gain(H, 0.01, backend=backend).view(-1, 1),
+        "choose_gain, backward": _gain_backward,
+        "OFDM, backward": _backward(OFDM(60, iterations=3)),
+        "OFDM, peak limit, backward": _backward(OFDM(77, envelope="peak", iterations=3)),
         "OFDM": _forward(OFDM(60, iterations=3)),
         "OFDM, peak limit": _forward(OFDM(77, envelope="peak", iterations=3)),
         "OFDM, 3 bits": _forward(OFDM(64, iterations=3), phase_bits=3),

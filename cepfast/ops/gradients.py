@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from cepfast.ops import extension
-from cepfast.ops.launch import Settings, cepnet_settings, resolved, run
+from cepfast.ops.launch import Settings, cepnet_settings, check_ofdm_room, resolved, run
 
 
 def backward(
@@ -17,17 +17,29 @@ def backward(
     """The gradients of the inputs that are named in ``wanted``."""
     if not v_x.numel():
         return {name: inputs[name].new_zeros(inputs[name].shape) for name in wanted}
+    if "s" not in inputs:
+        return _of_gain(v_x, inputs, settings, wanted)
     s, H, units = inputs["s"], inputs["H"], settings.get("iterations", 0)
-    per_user = (*v_x.shape[:-1], s.shape[-1])
-    partition = _partition(math.prod(v_x.shape[:-1]), H, "H" in wanted)
+    batch, matrices = tuple(v_x.shape[:-1]), tuple(H.shape)
+    if "bins" in inputs:
+        # OFDM sums a channel's symbols itself, and gives the gain's share to the first of them.
+        batch = (*batch[:-1], len(inputs["bins"]))
+        matrices = H.shape if H.dim() > 2 else (1, *H.shape)
+        check_ofdm_room(inputs, settings["fft_size"], (*batch, H.shape[-1]), units + 1)
+        partition = _Partition(math.prod(batch), 1, 1)
+        if "gain" in wanted:
+            inputs = {**inputs, "gain": inputs["gain"].contiguous()}
+    else:
+        partition = _partition(math.prod(batch), H, "H" in wanted)
+    per_user = (*batch, s.shape[-1])
 
     outputs = {}
     if "s" in wanted:
         outputs["v_s"] = s.new_empty(per_user)
     if "H" in wanted:
-        outputs["v_H"] = H.new_empty((partition.slices, *H.shape))
+        outputs["v_H"] = H.new_empty((partition.slices, *matrices))
     if "gain" in wanted:
-        outputs["v_log_scale"] = inputs["gain"].new_empty(per_user)
+        outputs["v_log_scale"] = inputs["gain"].new_zeros(per_user)
     if "x0" in wanted:
         outputs["v_x0"] = v_x.new_empty(v_x.shape)
     if "w_alpha" in wanted or "w_beta" in wanted:
@@ -47,6 +59,24 @@ def backward(
         for name, like in inputs.items()
         if name in wanted
     }
+
+
+def _of_gain(
+    v_gain: Tensor, inputs: dict[str, Tensor], settings: Settings, wanted: Collection[str]
+) -> dict[str, Tensor]:
+    """The gain's own kernel goes backward when it is given v_H."""
+    H = inputs["H"]
+    partition = _partition(math.prod(v_gain.shape[:-1]), H, True)
+    v_H = H.new_empty((partition.slices, *H.shape))
+    v_log_noise = v_gain.new_empty((*v_gain.shape[:-1], H.shape[-2]))
+    outputs = {"v_H": v_H, "v_log_scale": v_log_noise}
+    settings = {**settings, "chunk_size": partition.chunk_size}
+    run(settings, resolved({**inputs, "chosen_gain": v_gain}) | outputs)
+    found = {"H": v_H[0] if partition.slices == 1 else v_H.sum(0)}
+    if "noise_power" in wanted:
+        noise = inputs["noise_power"]
+        found["noise_power"] = v_log_noise.double().sum_to_size(noise.shape) / noise
+    return found
 
 
 def mui_and_gradient(

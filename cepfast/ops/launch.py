@@ -24,6 +24,7 @@ from cepfast.arguments.diagnosis import (
 from cepfast.arguments.limits import check_memory
 from cepfast.arguments.modulations import CODES
 from cepfast.arguments.schedule import scheduled
+from cepfast.ops import unfolding
 from cepfast.ops.extension import load
 
 
@@ -92,8 +93,13 @@ def empty_result(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> 
     return np.empty(shape, H.dtype) if type(H) is ndarray else inputs["s"].new_empty(*shape)
 
 
-def _check_ofdm_room(inputs: dict[str, Tensor], fft_size: int, shape: tuple[int, ...]) -> None:
-    """The workspace is about one whitened channel, and as much again for the symbols under way."""
+def check_ofdm_room(
+    inputs: dict[str, Tensor], fft_size: int, shape: tuple[int, ...], taped: int = 0
+) -> None:
+    """The workspace is about one whitened channel, and as much again for the symbols under way.
+
+    A backward pass adds a tape of two vectors for each of ``taped`` iterations, and the gradients.
+    """
     (*batch, subcarriers, antennas), H = shape, inputs["H"]
     varies = any(
         a is not None and a.dim() >= back and a.shape[-back] > 1 and a.stride(-back)
@@ -103,12 +109,15 @@ def _check_ofdm_room(inputs: dict[str, Tensor], fft_size: int, shape: tuple[int,
     channel = (subcarriers if varies else 1) * users * (antennas + users + 32)
     entries = (math.prod(batch) + 3) * fft_size * antennas + 2 * channel
     remedy = "check that s and H broadcast as meant, or go in batches"
+    if taped:
+        entries += (taped * (fft_size + 2 * subcarriers) + subcarriers * users) * (antennas + 16)
+        remedy = "its backward pass keeps every iteration of a symbol, so use fewer iterations"
     check_memory("this OFDM call", entries * H.itemsize * H.is_cpu, remedy)
 
 
 def forward(inputs: Arrays, settings: Settings, shape: tuple[int, ...]) -> Array:
     if "bins" in inputs:
-        _check_ofdm_room(inputs, settings["fft_size"], shape)
+        check_ofdm_room(inputs, settings["fft_size"], shape)
     x = empty_result(inputs, settings, shape)
     if 0 in shape:
         return x
@@ -136,6 +145,11 @@ def raise_fault(inputs: Arrays, shape: tuple[int, ...], settings: Settings) -> N
 def run(settings: Settings, arrays: Arrays) -> tuple[int, int, int]:
     """Run a kernel, and return how many problems were invalid, out of reach, and diverged."""
     H = arrays["H"]
+    if "bins" in arrays:
+        kind = unfolding.kind_for(settings.get("peak_limit", False), settings.get("phase_bits", 0))
+        if kind:
+            count, weight = settings.get("iterations", 0), settings.get("leakage_weight", 0.0)
+            arrays = {**arrays, "coefficients": unfolding.coefficients(kind.name, count, weight)}
     if type(H) is ndarray or H.is_cpu:
         return load().run_cpu(settings, arrays, torch.get_num_threads())
     workspace: list[Tensor] = []

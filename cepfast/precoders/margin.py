@@ -31,12 +31,13 @@ class Margin(Precoder):
             user. PSK that all users have may have any rotation.
         iterations: of projected gradients. With free phases or over 4 bits, it starts from ADMM's
             answer, which takes the place of the first half.
-        sweeps: over the antennas, after the phases are rounded.
+        sweeps: over the antennas, after the phases are rounded. All but the first go for the
+            worst margins.
 
     With free phases, gradients go through the reference.
     """
 
-    def __init__(self, modulation: Any = "16qam", iterations: int = 50, sweeps: int = 2) -> None:
+    def __init__(self, modulation: Any = "16qam", iterations: int = 40, sweeps: int = 3) -> None:
         super().__init__()
         self.modulation = modulation_option(modulation)
         self.iterations = iteration_count("iterations", iterations)

@@ -1,20 +1,41 @@
 """Keeps each user inside its decision region, as in docs/margin.md."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from cepfast.arguments.modulations import BITS, is_psk, squared_margin
+from cepfast.arguments.schedule import scheduled
 from cepfast.reference.admm import into_disc, stagger, whitening
 from cepfast.reference.geometry import adjoint, inner, multiply, squares, unit
 from cepfast.reference.phase_grid import into_hull, nearest_on_grid
 from cepfast.reference.scaling import Scaled
 
 MOST_COARSE_BITS = 4  # with more, the grid is so near the circle that ADMM gives the better start
-COARSE_DAMPING, FINE_DAMPING = 24, 48  # on ADMM's lambda: weak directions are not worth their power
-STEP, MOMENTUM = 1.2, 0.95  # with this momentum, a step over 1.34 would be unstable
-PUSH = 0.2  # by how much the last iteration stretches z toward the corners of the hull
+FAR = 5  # a problem is far out of reach if it misses by more than one part in this many of |s|^2
+# The steep loss sets in this share of a margin deeper inside than the symbol lies. Past a boundary
+# a user is lost, and its loss grows only as a square, or it would rule the others.
+HEADROOM = 0.2
+POWERS = (2, 6, 12)  # of the loss in each sweep. A steep one alone would stop in poor corners
+
+
+class Tuning(NamedTuple):
+    damping: int  # on ADMM's lambda: weak directions are not worth their power
+    first_step: float
+    last_step: float
+    momentum: float
+    reflection: float
+    first_push: float  # by how much an iteration stretches z toward the corners of the hull
+    last_push: float
+
+
+FREE = Tuning(48, 1.2, 1.2, 0.95, 0, 0, 0)  # with this momentum, a step over 1.34 is unstable
+FINE = FREE._replace(last_push=0.2)
+# For the least BER over unlike links. The early steps are too long to settle, which shakes z out of
+# poor corners.
+COARSE = Tuning(8, 1.48, 1.26, 0.915, 0.3, 0.055, 0.205)
 
 
 class Regions:
@@ -25,6 +46,9 @@ class Regions:
         self.any_psk, self.any_qam = any(map(is_psk, names)), not all(map(is_psk, names))
         self.psk = torch.tensor([is_psk(name) for name in names], device=s.device)
         margins = [squared_margin(name) for name in names]
+        # The unit of the steep loss is a user's margin. Beside a denser modulation it is less, or
+        # that user would take on errors that it has no need to make.
+        self.units = s.real.new_tensor([(margin * min(margins)) ** 0.25 for margin in margins])
         # For PSK, the inward normals of the two boundaries.
         turn = s.new_tensor([complex(margin**0.5, (1 - margin) ** 0.5) for margin in margins])
         self.first, self.second = s * turn, s * turn.conj()
@@ -61,11 +85,25 @@ class Regions:
         lost = lost.where(self.psk, squares(r - self._into_box(r))) if self.any_qam else lost
         return lost.sum(-1, keepdim=True)
 
+    def steep_loss(self, r: Tensor, power: int, sigma: Tensor, served: Tensor) -> Tensor:
+        """The same with a higher power, which sees little but the worst margins.
+
+        ``sigma`` is the size of a unit symbol beside ``r``.
+        """
+        parts = torch.view_as_real(r)
+        lost = torch.maximum(parts - self.most, self.least - parts)
+        if self.any_psk:
+            own = [-(r * normal.conj()).real for normal in (self.first, self.second)]
+            lost = torch.stack(own, -1).where(self.psk.unsqueeze(-1), lost)
+        x = (HEADROOM + lost / (self.units * sigma).unsqueeze(-1)).clamp(min=0)
+        terms = (x.clamp(max=1 + HEADROOM) ** (power - 2) * x.square()).sum(-1)
+        return terms.where(served, 0).sum(-1, keepdim=True)
+
 
 def margin(task: Scaled, regions: Regions, iterations: int, sweeps: int, phase_bits: int) -> Tensor:
     A, s, start = task.A, task.s, task.x0
-    damping = COARSE_DAMPING if 0 < phase_bits <= MOST_COARSE_BITS else FINE_DAMPING
-    G, regularizer = whitening(A, task.sigma, damping)
+    tuning = FINE if phase_bits > MOST_COARSE_BITS else COARSE if phase_bits else FREE
+    G, regularizer = whitening(A, task.sigma, tuning.damping)
 
     def near(z: Tensor) -> Tensor:
         if phase_bits > MOST_COARSE_BITS:
@@ -75,38 +113,44 @@ def margin(task: Scaled, regions: Regions, iterations: int, sweeps: int, phase_b
     z = v = near(stagger(adjoint(A, multiply(G, s)))) if start is None else start
     w = w_ahead = torch.zeros_like(s)
     for k in range(1, iterations + 1):
-        push = 1 + PUSH * (k / iterations) ** 2 if phase_bits else 1
+        progress = k / iterations
+        step = tuning.first_step + (tuning.last_step - tuning.first_step) * progress
+        push = 1 + tuning.first_push + (tuning.last_push - tuning.first_push) * progress**2
         p = multiply(G, multiply(A, v) - s - w_ahead)
-        z, z_old = near(push * (v - STEP * adjoint(A, p))), z
-        w, w_old = regions.harmless(w_ahead + STEP * regularizer * p), w
-        v, w_ahead = z + MOMENTUM * (z - z_old), w + MOMENTUM * (w - w_old)
+        t = push * (v - step * adjoint(A, p))
+        z, z_old = near(t), z
+        w, w_old = regions.harmless(w_ahead + step * regularizer * p), w
+        v = z + tuning.momentum * (z - z_old) + tuning.reflection * (z - t)
+        w_ahead = w + tuning.momentum * (w - w_old)
 
     if phase_bits:
-        z = sweep(A, s, regions, z, sweeps, phase_bits)
+        z = sweep(task, regions, z, sweeps, phase_bits)
     if start is None:
         return z
     start = nearest_on_grid(start, phase_bits) * z.shape[-1] ** -0.5 if phase_bits else start
     return z.where(regions.loss(multiply(A, z) - s) < regions.loss(multiply(A, start) - s), start)
 
 
-def sweep(
-    A: Tensor, s: Tensor, regions: Regions, z: Tensor, sweeps: int, phase_bits: int
-) -> Tensor:
+def sweep(task: Scaled, regions: Regions, z: Tensor, sweeps: int, phase_bits: int) -> Tensor:
     """Round ``z``; then each antenna in turn takes a step either way, if that lowers the loss."""
+    A, s, served = task.A, task.s, scheduled(task.A)
     z = nearest_on_grid(z, phase_bits) * z.shape[-1] ** -0.5
     step = complex(math.cos(2 * math.pi / 2**phase_bits), math.sin(2 * math.pi / 2**phase_bits))
     r = multiply(A, z) - s
     # Where much of s is missing, PSK needs amplitude more than phase.
-    far = 8 * regions.distance(r) > inner(s, s)
+    far = (FAR * regions.distance(r) > inner(s, s)) & regions.any_psk
 
-    def loss(r: Tensor) -> Tensor:
-        return regions.distance(r).where(far, regions.loss(r))
+    def loss(r: Tensor, power: int) -> Tensor:
+        usual = regions.steep_loss(r, power, task.sigma, served) if power > 2 else regions.loss(r)
+        return regions.distance(r).where(far, usual)
 
-    least, entries = loss(r), list(z.split(1, -1))
-    for _ in range(sweeps):
+    entries = list(z.split(1, -1))
+    for turn in range(sweeps):
+        power = POWERS[min(turn, len(POWERS) - 1)]
+        least = loss(r, power)
         for n, a in enumerate(A.unbind(-1)):
-            changes = [entries[n] * (turn - 1) for turn in (step, step.conjugate())]
-            up, down = (loss(r + a * change) for change in changes)
+            changes = [entries[n] * (way - 1) for way in (step, step.conjugate())]
+            up, down = (loss(r + a * change, power) for change in changes)
             moves = up.minimum(down) < (1 - 2**-16) * least
             change = torch.where(moves, changes[0].where(up <= down, changes[1]), 0)
             r, entries[n] = r + a * change, entries[n] + change

@@ -3,6 +3,9 @@
 ``z`` is ``[..., fft_size, Nt]``, with entries of at most ``1 / sqrt(Nt)``.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -19,12 +22,6 @@ from cepfast.reference.admm import (
 from cepfast.reference.geometry import adjoint, energy, inner, multiply, unit
 from cepfast.reference.phase_grid import into_hull, nearest_on_grid
 from cepfast.reference.scaling import Scaled
-
-# Multiples of ADMM's lambda. Neither projection lets the weakest directions be served in full.
-DISC_DAMPING, GRID_DAMPING = 3, 8
-DISC_RHO = 1.4  # the step on the disc: over-relaxed, as ADMM's is on easy problems
-GRID_STEP, MOMENTUM = 1.3, 0.9  # with this momentum, a step over 1.36 would be unstable
-PUSH = 0.2  # by how much the last iteration stretches z toward the corners of the hull
 
 
 class Whitened:
@@ -58,13 +55,13 @@ class Whitened:
     def start(self) -> Tensor:
         return self.band.to_time(adjoint(self.A, multiply(self.G, self.s)))
 
-    def correction(self, v: Tensor) -> Tensor:
-        """``A^H G (A V - s)`` on the occupied bins and ``mu V`` on the rest, in time."""
-        V = self.band.to_band(v)
+    def correction(self, v: Tensor, leakage: float = 1) -> Tensor:
+        """``A^H G (A V - s)`` on the occupied bins and ``leakage mu V`` on the rest, in time."""
+        V, mu = self.band.to_band(v), leakage * self.mu
         D = adjoint(self.A, multiply(self.G, multiply(self.A, V) - self.s))
         if not self.mu:
             return self.band.to_time(D)
-        return self.band.to_time(D - self.mu * V * self.used) + self.mu * v
+        return self.band.to_time(D - mu * V * self.used) + mu * v
 
 
 def on_circle(channel: Whitened, iterations: int) -> Tensor:
@@ -75,20 +72,29 @@ def on_circle(channel: Whitened, iterations: int) -> Tensor:
     return now.z
 
 
-def in_disc(channel: Whitened, iterations: int) -> Tensor:
-    z = v = into_disc(channel.start())
-    for _ in range(iterations):
-        t = v - DISC_RHO * channel.correction(v) + (2 - DISC_RHO) * (z - v)
-        z = into_disc(t)
-        v = 2 * z - t
+def unfolded(
+    channel: Whitened, start: Tensor, near: Callable[[Tensor], Tensor], rows: Sequence[Any]
+) -> Tensor:
+    """``near`` is the projection, and ``rows`` are as cepfast/ops/unfolding.py describes."""
+    _, _, stretch, *_ = rows[0]
+    t = stretch * start
+    z = z_old = near(t)
+    for step, leakage, stretch, keep, reflection, momentum in rows[1:]:
+        v = z + reflection * (z - t) + momentum * (z - z_old)
+        t = stretch * (v - step * channel.correction(v, leakage)) + keep * (z - v)
+        z, z_old = near(t), z
     return z
 
 
-def on_grid(channel: Whitened, iterations: int, phase_bits: int) -> Tensor:
-    """Projected gradients with momentum, and a growing push toward the corners."""
-    z = v = into_hull(stagger(channel.start()) if iterations else channel.start(), phase_bits)
-    for k in range(1, iterations + 1):
-        push = 1 + PUSH * (k / iterations) ** 2
-        z, old = into_hull(push * (v - GRID_STEP * channel.correction(v)), phase_bits), z
-        v = z + MOMENTUM * (z - old)
+def in_disc(channel: Whitened, rows: Sequence[Any]) -> Tensor:
+    return unfolded(channel, channel.start(), into_disc, rows)
+
+
+def in_hull(channel: Whitened, rows: Sequence[Any], phase_bits: int) -> Tensor:
+    start = stagger(channel.start()) if len(rows) > 1 else channel.start()
+    return unfolded(channel, start, lambda t: into_hull(t, phase_bits), rows)
+
+
+def on_grid(channel: Whitened, rows: Sequence[Any], phase_bits: int) -> Tensor:
+    z = in_hull(channel, rows, phase_bits)
     return nearest_on_grid(z, phase_bits) * z.shape[-1] ** -0.5

@@ -41,6 +41,20 @@ CEPFAST_INLINE void write_vector(ScalarOf<V>* data, int first, int count, Comple
   __builtin_memcpy(data + 2 * first, pairs, 2 * (count - first) * sizeof(pairs[0]));
 }
 
+// The same into a narrower type.
+CEPFAST_INLINE void write_vector(float* data, int first, int count, Complex<Doubles> value) {
+  typedef float Narrow __attribute__((vector_size(sizeof(Doubles) / 2)));
+  Doubles pairs[2];
+  store_pairs(reinterpret_cast<double*>(pairs), value);
+  const Narrow narrow[2] = {__builtin_convertvector(pairs[0], Narrow),
+                            __builtin_convertvector(pairs[1], Narrow)};
+  if (first + kLanes<Doubles> <= count) {
+    __builtin_memcpy(data + 2 * first, narrow, sizeof narrow);
+  } else {
+    __builtin_memcpy(data + 2 * first, narrow, 2 * (count - first) * sizeof(float));
+  }
+}
+
 // Writes vector b of row u of A to out[u * row_stride + b * vector_stride]. Returns |A|_F^2.
 template <class V, class Stored>
 __attribute__((noinline)) ScalarOf<V> load_channel(const Job& job,

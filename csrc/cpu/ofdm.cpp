@@ -17,6 +17,8 @@ namespace cepfast::cpu {
 namespace {
 
 constexpr size_t kPage = 4096, kHugePage = 2 << 20, kWaveBytesPerThread = 2 << 20;
+// A wave's sums have one order, so in a backward pass it must not depend on the threads.
+constexpr size_t kTapedWaveBytes = 8 << 20;
 
 // In matrix entries: what is worth waking a thread for, and what may pass between two looks at
 // the watch.
@@ -50,7 +52,9 @@ int64_t task_cost(const Job& job, const Plan& plan, Step step, int lanes) {
 Status run_ofdm(Job& job, const Kernels& kernels, int threads, Watch& watch) {
   const int lanes = kernels.vector_bytes / (job.wide ? 8 : 4);
   threads = std::max(threads, 1);
-  const Plan plan = make_plan(job, {lanes, lanes, threads * kWaveBytesPerThread});
+  const bool tapes = job.arrays[kGradSignal].data;
+  const Plan plan =
+      make_plan(job, {lanes, lanes, tapes ? kTapedWaveBytes : threads * kWaveBytesPerThread});
   const size_t panel_bytes = rounded_up(plan.panel_bytes, kPage);
   const auto memory = allocate(threads * panel_bytes + plan.bytes);
   char* const workspace = memory.get() + threads * panel_bytes;

@@ -3,8 +3,7 @@
 
 #include "cpu/kernels.h"
 #include "cpu/loading.h"
-#include "ofdm/band.h"
-#include "ofdm/samples.h"
+#include "ofdm/tasks.h"
 
 namespace cepfast::CEPFAST_TARGET {
 
@@ -21,8 +20,17 @@ struct Thread {
   static CEPFAST_INLINE V number(int i) { return lane_numbers<V>() + splat<V>(i * kCell); }
   static CEPFAST_INLINE void sync() {}
   static CEPFAST_INLINE bool leads() { return true; }
+  static CEPFAST_INLINE T first(V a) { return a[0]; }
   static CEPFAST_INLINE T total(V a) { return lane_sum(a)[0]; }
   static CEPFAST_INLINE Cell& own(Cell& cell, int = 0) { return cell; }
+
+  static CEPFAST_INLINE Cell read(const T* data, int64_t step, int i, int count) {
+    return read_vector<V>(data, step, i * kCell, count);
+  }
+
+  static CEPFAST_INLINE void write(T* data, int i, int count, Cell z) {
+    write_vector(data, i * kCell, count, z);
+  }
 
   static CEPFAST_INLINE void prefetch(const Cell* cell) {
     __builtin_prefetch(&cell->re, 0, 2);
@@ -45,8 +53,9 @@ struct AlongBand : Thread<V> {
     return {in_register(cell.re), in_register(cell.im)};
   }
 
-  static CEPFAST_INLINE Complex<V> read(const T* data, int64_t step, int i, int count) {
-    return read_vector<V>(data, step, i * kLanes<V>, count);
+  static CEPFAST_INLINE Complex<V> entry(const Complex<V>* cells, int n) {
+    const T* const parts = reinterpret_cast<const T*>(cells + n / kLanes<V>) + n % kLanes<V>;
+    return {splat<V>(parts[0]), splat<V>(parts[kLanes<V>])};
   }
 
   // Each round adds neighbouring lanes, and packs two vectors' sums into one.
@@ -76,8 +85,6 @@ struct AlongTime : Thread<V> {
 
   Complex<V>* panel;
 
-  static CEPFAST_INLINE T first(V a) { return a[0]; }
-
   template <class F>
   static CEPFAST_INLINE void each(int count, F f) {
     for (int i = 0; i < count; ++i) f(i);
@@ -94,10 +101,6 @@ struct AlongTime : Thread<V> {
   static CEPFAST_INLINE V by_antenna(int column, F f) {
     return by_lane<V>(column, f);
   }
-
-  static CEPFAST_INLINE void write(T* row, int column, int count, Complex<V> z) {
-    write_vector(row, column * kColumn, count, z);
-  }
 };
 
 template <class V>
@@ -105,13 +108,13 @@ CEPFAST_OUTLINE Status run_ofdm_tasks(const Job& job, const Plan& plan, const St
                                       char* workspace, char* panel, int64_t begin, int64_t end) {
   if (stage.step == Step::samples || stage.step == Step::tables) {
     AlongTime<V> team{{}, reinterpret_cast<Complex<V>*>(panel)};
-    const Samples<AlongTime<V>> samples{{{job, plan, stage, workspace}, team}};
-    for (int64_t task = begin; task < end; ++task) samples.run(task);
+    const SamplesBackward<AlongTime<V>> samples{{{{job, plan, stage, workspace}, team}}};
+    for (int64_t task = begin; task < end; ++task) run_along_time(samples, task);
     return team.status;
   }
   AlongBand<V> team;
-  Band<AlongBand<V>> band{{job, plan, stage, workspace}, team};
-  for (int64_t task = begin; task < end; ++task) band.run(task);
+  BandBackward<AlongBand<V>> band{{{job, plan, stage, workspace}, team}};
+  for (int64_t task = begin; task < end; ++task) run_along_band(band, task);
   return team.status;
 }
 

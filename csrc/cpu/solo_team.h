@@ -204,8 +204,8 @@ class SoloTeam : public TeamBase<V> {
 
   // Adds row u of the gradient of A to the gradient of H.
   CEPFAST_OUTLINE void store_channel_row(int u, Span<C, kAntennas> row) const {
-    const ChannelGradient<T> gradient(job, this->chunk, this->problem);
-    T* data = gradient.data + 2 * u * job.arrays[kGradChannel].row;
+    const ChannelGradient<Stored> gradient(job, this->chunk, this->problem);
+    Stored* data = gradient.data + 2 * u * job.arrays[kGradChannel].row;
     const V factor = splat<V>(channel_.factor(job, u));
     this->for_antennas([&](int n) {
       const C old = gradient.fresh ? C{} : read_vector<V>(data, 1, n * W, job.antennas);

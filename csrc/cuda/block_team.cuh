@@ -190,7 +190,7 @@ class BlockTeam : public TeamBase<T, Stored> {
   }
 
   CEPFAST_INLINE void store_channel_row(int u, Span<C, kAntennas> row) const {
-    const ChannelGradient<T> gradient(job, this->chunk, this->problem);
+    const ChannelGradient<Stored> gradient(job, this->chunk, this->problem);
     for_antennas([&](int n) { this->store_channel_entry(gradient, u, n, row[n]); });
   }
 

@@ -85,7 +85,7 @@ bool launch_if_held(const Job& job, const Device& device, const Launch& launch) 
 }
 
 // Tries the teams that are tuned for some sizes in complex64. Each one adds a second or more to the
-// build, so the backward passes have fewer, and the baseline RMO-CG has one.
+// build, so the baseline RMO-CG and the other solvers' backward passes have one.
 template <class Kind>
 bool launch_tuned(const Job& job, const Device& device, const Launch& launch) {
   // Registers cannot be indexed by a column number that changes at run time, and are too few
@@ -93,17 +93,13 @@ bool launch_tuned(const Job& job, const Device& device, const Launch& launch) {
   if constexpr (Kind::by_columns) {
     using Half = BlockTeam<float, float, Form::half_warp>;
     return job.users <= Half::kHalf && launch_on<Kind, Half>(job, device, launch);
-  } else if constexpr (!Kind::in_double) {
-    if constexpr (!Kind::tapes && !Kind::baseline) {
-      if (launch_if_held<Kind, WarpTeam<float, 4, 1>>(job, device, launch)) return true;
-    }
-    if (launch_if_held<Kind, WarpTeam<float, 8, 2>>(job, device, launch)) return true;
-    if constexpr (!Kind::baseline) {
-      if (launch_if_held<Kind, WarpTeam<float, 16, 1, 4>>(job, device, launch)) return true;
-    }
-    if constexpr (!Kind::tapes && !Kind::baseline) {
-      return launch_on<Kind, BlockTeam<float, float, Form::resident>>(job, device, launch);
-    }
+  } else if constexpr (Kind::tapes != Kind::baseline) {
+    return launch_if_held<Kind, WarpTeam<float, 8, 2>>(job, device, launch);
+  } else if constexpr (!Kind::in_double && !Kind::tapes) {
+    return launch_if_held<Kind, WarpTeam<float, 4, 1>>(job, device, launch) ||
+           launch_if_held<Kind, WarpTeam<float, 8, 2>>(job, device, launch) ||
+           launch_if_held<Kind, WarpTeam<float, 16, 1, 4>>(job, device, launch) ||
+           launch_on<Kind, BlockTeam<float, float, Form::resident>>(job, device, launch);
   }
   return false;
 }

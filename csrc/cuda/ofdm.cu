@@ -4,14 +4,15 @@
 
 #include "cuda/device.cuh"
 #include "cuda/team_base.cuh"
-#include "ofdm/band.h"
-#include "ofdm/samples.h"
 #include "ofdm/schedule.h"
+#include "ofdm/tasks.h"
 
 namespace cepfast::cuda {
 namespace {
 
 constexpr int kMostThreads = 256;
+static_assert(sizeof(Job) + sizeof(Plan) + sizeof(Stage) + 16 <= 4096,
+              "before CUDA 12.1, that is all the room for a kernel's parameters");
 
 template <class T>
 struct Block {
@@ -24,6 +25,7 @@ struct Block {
   };
 
   static CEPFAST_INLINE bool leads() { return threadIdx.x == 0; }
+  static CEPFAST_INLINE T first(T a) { return a; }
   static CEPFAST_INLINE void prefetch(const void*) {}
 };
 
@@ -48,6 +50,14 @@ struct AlongBand : Block<T> {
   static CEPFAST_INLINE Complex<T> read(const T* data, int64_t step, int i, int count) {
     const int n = i * kWarp + member();
     return n < count ? reinterpret_cast<const Complex<T>*>(data)[n * step] : Complex<T>{0, 0};
+  }
+
+  static CEPFAST_INLINE void write(T* data, int i, int count, Complex<T> z) {
+    if (const int n = i * kWarp + member(); n < count) reinterpret_cast<Complex<T>*>(data)[n] = z;
+  }
+
+  static CEPFAST_INLINE Complex<T> entry(const Cell* cells, int n) {
+    return cells[n / kWarp].lane[n % kWarp];
   }
 
   // In each of three rounds a lane hands over half of its sums, so lane l ends with sum l % 8.
@@ -77,7 +87,6 @@ struct AlongTime : Block<T> {
 
   static CEPFAST_INLINE T number(int column) { return column; }
   static CEPFAST_INLINE void sync() { __syncthreads(); }
-  static CEPFAST_INLINE T first(T a) { return a; }
 
   static CEPFAST_INLINE Complex<T>& own(typename Block<T>::Cell& cell, int column) {
     return cell.lane[column % kWarp];
@@ -105,6 +114,10 @@ struct AlongTime : Block<T> {
     return f(column);
   }
 
+  static CEPFAST_INLINE Complex<T> read(const T* row, int64_t step, int column, int) {
+    return reinterpret_cast<const Complex<T>*>(row)[column * step];
+  }
+
   static CEPFAST_INLINE void write(T* row, int column, int, Complex<T> z) {
     reinterpret_cast<Complex<T>*>(row)[column] = z;
   }
@@ -115,9 +128,9 @@ __global__ void __launch_bounds__(kWarp, 12)
     along_band(const __grid_constant__ Job job, const __grid_constant__ Plan plan,
                const __grid_constant__ Stage stage, char* const workspace) {
   AlongBand<T> team{{}, reinterpret_cast<T*>(shared_memory)};
-  Band<AlongBand<T>> band{{job, plan, stage, workspace}, team};
+  BandBackward<AlongBand<T>> band{{{job, plan, stage, workspace}, team}};
   for (int64_t task = blockIdx.x; task < stage.tasks; task += gridDim.x) {
-    band.run(task);
+    run_along_band(band, task);
     team.sync();
   }
 }
@@ -134,8 +147,9 @@ __global__ void __launch_bounds__(kMostThreads, 2)
                           ? shared_memory + kSumBytes
                           : workspace + plan.bytes + blockIdx.x * plan.panel_bytes;
   AlongTime<T> team{{}, reinterpret_cast<Complex<T>*>(panel), reinterpret_cast<T*>(shared_memory)};
-  const Samples<AlongTime<T>> samples{{{job, plan, stage, workspace}, team}};
-  for (int64_t task = blockIdx.x; task < stage.tasks; task += gridDim.x) samples.run(task);
+  const SamplesBackward<AlongTime<T>> samples{{{{job, plan, stage, workspace}, team}}};
+  for (int64_t task = blockIdx.x; task < stage.tasks; task += gridDim.x)
+    run_along_time(samples, task);
 }
 
 template <class T>

@@ -83,10 +83,13 @@ class TeamBase {
   CEPFAST_INLINE int count(Axis axis) const { return axis == kUsers ? job.users : job.antennas; }
 
   // Adds an entry of the gradient of A to the gradient of H.
-  CEPFAST_INLINE void store_channel_entry(const ChannelGradient<T>& gradient, int u, int n,
+  CEPFAST_INLINE void store_channel_entry(const ChannelGradient<Stored>& gradient, int u, int n,
                                           C value) const {
-    C& place = reinterpret_cast<C*>(gradient.data)[u * job.arrays[kGradChannel].row + n];
-    place = mul_add(channel_.factor(job, u), value, gradient.fresh ? C{0, 0} : place);
+    auto& place =
+        reinterpret_cast<Complex<Stored>*>(gradient.data)[u * job.arrays[kGradChannel].row + n];
+    const C sum =
+        mul_add(channel_.factor(job, u), value, gradient.fresh ? C{0, 0} : C{place.re, place.im});
+    place = {static_cast<Stored>(sum.re), static_cast<Stored>(sum.im)};
   }
 
   Channel<T, Stored> channel_;

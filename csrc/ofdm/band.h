@@ -21,17 +21,16 @@ struct Band : Workspace<Team> {
 
   Team& team;
 
-  CEPFAST_INLINE void run(int64_t task) {
-    if (stage.step == Step::band) return correct(task);
+  // One step of the way forward, other than an iteration's.
+  CEPFAST_INLINE void prepare(int64_t task) {
     if (stage.step == Step::measure) return measure(task);
     if (stage.step == Step::pool) return pool(task);
     whiten(task);
   }
 
- private:
   static constexpr int kBlock = 4;  // rows that go through a product together
   static constexpr int kAhead = 2;  // subcarriers
-  static constexpr int kDiscDamping = 3, kGridDamping = 8;  // as in the reference
+  static constexpr int kDiscDamping = 3, kGridDamping = 8;  // as in cepfast/ops/unfolding.py
 
   // Rows first, first + 1, ... of a matrix. Past `count`, the last stands in.
   struct Block {
@@ -56,6 +55,7 @@ struct Band : Workspace<Team> {
   // Adds the products of the rows' conjugates with the vector v(i) to `sums`.
   template <class Vector>
   CEPFAST_INLINE void multiply(const Block& block, Vector v, Sums& sums) const {
+    CEPFAST_NO_UNROLL
     for (int i = 0; i < block.cells; ++i) {
       const C entry = v(i);
       CEPFAST_UNROLL
@@ -71,8 +71,9 @@ struct Band : Workspace<Team> {
   // Adds factors[j] times row j to v, in two chains.
   CEPFAST_INLINE void combine(const Block& block, const C (&factors)[kBlock], Cell* v,
                               int64_t step) const {
+    CEPFAST_NO_UNROLL
     for (int i = 0; i < block.cells; ++i, v += step) {
-      C sums[2] = {team.own(*v), C{Real{}, Real{}}};
+      C sums[2] = {team.fetch(*v), C{Real{}, Real{}}};
       CEPFAST_UNROLL
       for (int j = 0; j < kBlock; ++j) {
         sums[j % 2] = mul_add(team.fetch(block.row[j][i]), factors[j], sums[j % 2]);
@@ -97,6 +98,7 @@ struct Band : Workspace<Team> {
   CEPFAST_INLINE Real read_row(const Channel<T, T>& channel, int u, Keep keep) const {
     const Real factor = splat<Real>(channel.factor(job, u));
     Real energy{};
+    CEPFAST_NO_UNROLL
     for (int i = 0; i < plan.antenna_cells; ++i) {
       const C a =
           factor * team.read(channel.at(job, u, 0), job.arrays[kChannel].column, i, job.antennas);
@@ -110,6 +112,7 @@ struct Band : Workspace<Team> {
     Channel<T, T> channel = channel_of(matrix);
     const auto load = [&] {
       Real energy{};
+      CEPFAST_NO_UNROLL
       for (int u = 0; u < job.users; ++u) energy += read_row(channel, u, [](int, C) {});
       return team.total(energy);
     };
@@ -117,6 +120,7 @@ struct Band : Workspace<Team> {
         job, load, [&] { return team.total(channel.size(job, team.member(), Team::kMembers)); });
     int served = job.users;
     if (channel.may_idle(job)) {
+      CEPFAST_NO_UNROLL
       for (int u = 0; u < job.users; ++u)
         served -= team.total(read_row(channel, u, [](int, C) {})) == 0;
     }
@@ -129,6 +133,7 @@ struct Band : Workspace<Team> {
   // One lambda serves the whole band, or the subcarriers' errors would not count alike.
   CEPFAST_INLINE void pool(int64_t channel) {
     double size = 0, users = 0, used = 0;
+    CEPFAST_NO_UNROLL
     for (int k = team.member(); k < plan.matrices; k += Team::kMembers) {
       const double* own = this->sizes(channel * plan.matrices + k);
       size += own[0];
@@ -143,40 +148,50 @@ struct Band : Workspace<Team> {
     const double relative = 1.0 / (kRowsPerLambda * users);
     const double lambda = 1 < 10 / kFloor<T> / kFloor<T> * cap ? lesser(relative, cap) : relative;
     if (!team.leads()) return;
-    this->regularizer(channel)[0] = size;
-    this->regularizer(channel)[1] = lambda * (job.phase_bits   ? kGridDamping
-                                              : job.peak_limit ? kDiscDamping
-                                                               : 1);
+    const int damping = job.phase_bits ? kGridDamping : job.peak_limit ? kDiscDamping : 1;
+    // Under its cap, lambda follows the square of the size. At the cap it stays.
+    this->regularizer(channel) = {size, lambda * damping, lambda < relative ? 0 : 2 / (size * used),
+                                  0};
   }
+
+  // Lambda for a matrix, and the least that a row of this energy takes.
+  CEPFAST_INLINE T lambda_of(int64_t matrix) const {
+    const auto& pooled = this->regularizer(matrix / plan.matrices);
+    const double size = pooled.size * this->sizes(matrix)[1];
+    return static_cast<T>(greater(1e-20, lesser(1e20, pooled.share * size * size)));
+  }
+  CEPFAST_INLINE T floor_for(T energy) const { return T(kFloor<T> * (job.users + 8)) * energy; }
 
   // Gram-Schmidt on the rows of [A, diag(lambda)^(1/2)], which gives [B, the whitener].
   CEPFAST_INLINE void whiten(int64_t matrix) {
     Channel<T, T> channel = channel_of(matrix);
     channel.sigma = this->sizes(matrix)[1];
-    const double* pooled = this->regularizer(matrix / plan.matrices);
-    const double size = pooled[0] * channel.sigma;
-    const T lambda = static_cast<T>(greater(1e-20, lesser(1e20, pooled[1] * size * size)));
+    const T lambda = lambda_of(matrix);
     Cell *const rows = this->rows(matrix), *const whitener = this->whitener(matrix);
     Cell* const scales = whitener + job.users * plan.user_cells;
+    CEPFAST_NO_UNROLL
     for (int i = 0; i < plan.user_cells; ++i) team.own(scales[i]) = C{};
 
+    CEPFAST_NO_UNROLL
     for (int u = 0; u < job.users; ++u) {
       Cell *const row = rows + u * plan.antenna_cells, *const tail = whitener + u * plan.user_cells;
       const T energy =
           team.total(read_row(channel, u, [&](int i, C a) { team.own(row[i]) = conj(a); }));
-      const Real own = root(splat<Real>(greater(lambda, T(kFloor<T> * (job.users + 8)) * energy)));
+      const Real own = root(splat<Real>(greater(lambda, floor_for(energy))));
+      CEPFAST_NO_UNROLL
       for (int i = 0; i < plan.user_cells; ++i) {
         const auto here = team.number(i) == splat<Real>(u);
         team.own(tail[i]) = C{here ? own : Real{}, Real{}};
         team.own(scales[i]).re = here ? splat<Real>(energy != 0) / own : team.own(scales[i]).re;
       }
 
+      CEPFAST_NO_UNROLL
       for (int first = 0; first < u; first += kBlock) {
         const Block heads(rows, plan.antenna_cells, first, u);
         const Block tails(whitener, plan.user_cells, first, u);
         Sums sums;
-        multiply(heads, [&](int i) { return team.own(row[i]); }, sums);
-        multiply(tails, [&](int i) { return team.own(tail[i]); }, sums);
+        multiply(heads, [&](int i) { return team.fetch(row[i]); }, sums);
+        multiply(tails, [&](int i) { return team.fetch(tail[i]); }, sums);
         team.totals(sums.parts, team.scalars);
         C factors[kBlock];
         CEPFAST_UNROLL
@@ -188,39 +203,54 @@ struct Band : Workspace<Team> {
       }
 
       Real left{};
+      CEPFAST_NO_UNROLL
       for (int i = 0; i < plan.antenna_cells; ++i) left += norm(team.own(row[i]));
+      CEPFAST_NO_UNROLL
       for (int i = 0; i < plan.user_cells; ++i) left += norm(team.own(tail[i]));
       const Real scale = inverse_root(splat<Real>(team.total(left)));
+      CEPFAST_NO_UNROLL
       for (int i = 0; i < plan.antenna_cells; ++i) team.own(row[i]) = scale * team.own(row[i]);
+      CEPFAST_NO_UNROLL
       for (int i = 0; i < plan.user_cells; ++i) team.own(tail[i]) = scale * team.own(tail[i]);
     }
+  }
+
+  CEPFAST_INLINE const T* symbols_of(int64_t symbol, int k) const {
+    return locate<T>(job, kSymbols, stage.first + symbol) + 2 * k * job.arrays[kSymbols].band;
+  }
+
+  // As in solvers/problem.h, symbols follow A's power of two until squares could overflow.
+  CEPFAST_INLINE Real symbol_scale(const T* s, int64_t matrix) const {
+    Real parts{};
+    CEPFAST_NO_UNROLL
+    for (int i = 0; i < plan.user_cells; ++i) {
+      const C entry =
+          splat<Real>(0x1p-10) * team.read(s, job.arrays[kSymbols].column, i, job.users);
+      parts += magnitude(entry.re) + magnitude(entry.im);
+    }
+    const double size = team.total(parts), limit = Range<T>::wide ? 0x1p200 : 0x1p10;
+    return splat<Real>(lesser(limit / greater(size, DBL_MIN), this->sizes(matrix)[1]) + 0 * size);
   }
 
   // The targets of one subcarrier of a symbol. NaN in s, H or the gain makes them NaN, and with
   // them all of that symbol.
   CEPFAST_INLINE void aim(int64_t symbol, int k, int64_t matrix, T* targets) {
     const Array& array = job.arrays[kSymbols];
-    const T* s = locate<T>(job, kSymbols, stage.first + symbol) + 2 * k * array.band;
-    Real parts{};
-    for (int i = 0; i < plan.user_cells; ++i) {
-      const C entry = splat<Real>(0x1p-10) * team.read(s, array.column, i, job.users);
-      parts += magnitude(entry.re) + magnitude(entry.im);
-    }
-    // As in solvers/problem.h, symbols follow A's power of two until squares could overflow.
-    const double size = team.total(parts), limit = Range<T>::wide ? 0x1p200 : 0x1p10;
-    const Real scale =
-        splat<Real>(lesser(limit / greater(size, DBL_MIN), this->sizes(matrix)[1]) + 0 * size);
+    const T* const s = symbols_of(symbol, k);
+    const Real scale = symbol_scale(s, matrix);
     Cell* const whitener = this->whitener(matrix);
     const auto scaled = [&](int i) {
       const Real inverse = team.own(whitener[job.users * plan.user_cells + i]).re;
       return inverse * (scale * team.read(s, array.column, i, job.users));
     };
+    CEPFAST_NO_UNROLL
     for (int first = 0; first < job.users; first += kBlock) {
       Sums sums;
       multiply(Block(whitener, plan.user_cells, first, job.users), scaled, sums);
       team.totals(sums.parts, team.scalars + 2 * first);
     }
     T power = 0;
+    CEPFAST_NO_UNROLL
     for (int i = team.member(); i < 2 * job.users; i += Team::kMembers) {
       targets[i] = team.scalars[i];
       power += targets[i] * targets[i];
@@ -234,13 +264,26 @@ struct Band : Workspace<Team> {
     }
   }
 
-  // Replaces V by B^H (B V - L^-1 s) - mu V. At the start V is zero. A subcarrier with no user is
-  // an empty bin, and gives nothing.
-  CEPFAST_INLINE void correct(int64_t task) {
+  // What a task of the band step works on.
+  struct Tone {
+    int64_t task, place, symbol, matrix;
+    int k;
+  };
+
+  CEPFAST_INLINE Tone tone_of(int64_t task) const {
     const int64_t place = task / stage.per_channel, channel = place / job.subcarriers;
-    const int64_t symbol = task + (channel - place) * stage.per_channel;
-    const int k = static_cast<int>(place - channel * job.subcarriers);
-    const int64_t matrix = plan.matrices > 1 ? place : channel;
+    return {task, place, task + (channel - place) * stage.per_channel,
+            plan.matrices > 1 ? place : channel,
+            static_cast<int>(place - channel * job.subcarriers)};
+  }
+
+  // Replaces V by B^H q - mu V, for q = B V - L^-1 s, and leaves B V in team.scalars. At the start
+  // V is zero, and on the way back s is. A subcarrier with no user is an empty bin, and gives
+  // nothing. If there is a `rest`, it gets V - B^H q.
+  CEPFAST_INLINE void correct(const Tone& tone, Cell* rest) {
+    const int64_t task = tone.task, place = tone.place, symbol = tone.symbol, matrix = tone.matrix;
+    const int k = tone.k;
+    const bool starts = !stage.iteration && !stage.backward;
     Cell *const rows = this->rows(matrix), *const v = this->exchange(symbol, 0) + k;
     T* const targets = this->targets(task);
     const int64_t pitch = plan.pitch;
@@ -251,30 +294,42 @@ struct Band : Workspace<Team> {
     const Cell* ahead =
         rows + cells + (task - place * stage.per_channel) * cells / stage.per_channel;
 
-    if (!stage.iteration) aim(symbol, k, matrix, targets);
-    for (int first = 0; stage.iteration && first < job.users; first += kBlock) {
+    if (starts) aim(symbol, k, matrix, targets);
+    CEPFAST_NO_UNROLL
+    for (int first = 0; !starts && first < job.users; first += kBlock) {
       Sums sums;
       const auto entry = [&](int i) {
+        CEPFAST_NO_UNROLL
         for (int j = 0; j < lines; ++j) team.prefetch(ahead++);
         if (!first) team.prefetch(v + i * pitch + kAhead);
-        return team.own(v[i * pitch]);
+        return team.fetch(v[i * pitch]);
       };
       multiply(Block(rows, plan.antenna_cells, first, job.users), entry, sums);
       team.totals(sums.parts, team.scalars + 2 * first);
     }
-    const Real keep = splat<Real>(this->sizes(matrix)[2] > 0 ? -job.leakage_weight : 0);
+    const Real keep =
+        splat<Real>(this->sizes(matrix)[2] > 0 ? -job.leakage_weight * stage.now.leakage : 0);
+    CEPFAST_NO_UNROLL
     for (int i = 0; i < plan.antenna_cells; ++i) {
       C& entry = team.own(v[i * pitch]);
-      entry = stage.iteration ? keep * entry : C{Real{}, Real{}};
+      const C given = starts ? C{Real{}, Real{}} : team.fetch(v[i * pitch]);
+      entry = keep * given;
+      if (rest) team.own(rest[i]) = given + entry;
     }
+    const Real aimed = splat<Real>(stage.backward ? 0 : -1);
+    CEPFAST_NO_UNROLL
     for (int first = 0; first < job.users; first += kBlock) {
-      C r[kBlock];
+      C q[kBlock];
       CEPFAST_UNROLL
       for (int j = 0; j < kBlock; ++j) {
         const int u = first + j;
-        r[j] = u < job.users ? pair(team.scalars, u) - pair(targets, u) : C{};
+        q[j] = u < job.users ? mul_add(aimed, pair(targets, u), pair(team.scalars, u)) : C{};
       }
-      combine(Block(rows, plan.antenna_cells, first, job.users), r, v, pitch);
+      combine(Block(rows, plan.antenna_cells, first, job.users), q, v, pitch);
+    }
+    CEPFAST_NO_UNROLL
+    for (int i = 0; rest && i < plan.antenna_cells; ++i) {
+      team.own(rest[i]) = team.own(rest[i]) - team.own(v[i * pitch]);
     }
   }
 };

@@ -10,8 +10,10 @@
 namespace cepfast {
 
 constexpr int kMostSamples = 1 << 15, kMostStages = 16;
+constexpr int kBackwardSlots = 5;  // of sums, as Workspace in workspace.h lays them out
 
-// In order. The two that make an iteration alternate.
+// In order. The two that make an iteration alternate. A backward pass takes them all again, while
+// it keeps a tape, and then goes back through them with the tasks that band_backward.h names.
 enum class Step {
   tables,   // one task, once
   measure,  // a task for each subcarrier of each channel
@@ -19,6 +21,11 @@ enum class Step {
   whiten,   // as measure
   band,     // for each subcarrier of each symbol
   samples,  // for each column of each symbol
+};
+
+// Of one iteration. cepfast/ops/unfolding.py says what they are.
+struct Coefficients {
+  double step, leakage, stretch, keep, reflection, momentum;
 };
 
 struct Shape {
@@ -36,17 +43,25 @@ struct Plan {
   int state_length;
   size_t panel_bytes;
 
+  bool tapes;        // it is a backward pass,
+  bool for_channel;  // which needs the gradient of A
+  int64_t repeats;   // consecutive symbols that add to one gradient of H
+  int sum_slots, gradient_cells;
+
   // Offsets in the workspace, and its size. Workspace in workspace.h says what each part holds.
   size_t roots, chirp, filter, places, sizes, regularizers, rows, whiteners, targets, exchange,
-      state, strain, bytes;
+      state, sums, sample_tape, residual_tape, rest_tape, gradients, pulls, bytes;
 };
 
 struct Stage {
   Step step;
-  int iteration;  // 0 is the start
+  bool backward;
+  int iteration;           // 0 is the start
+  Coefficients now, next;  // of this iteration and of the one after
   int64_t tasks;
   int64_t first, symbols;  // the wave's
   int64_t per_channel;     // symbols
+  bool opens;              // the wave has the first symbols of its channels
 };
 
 }  // namespace cepfast

@@ -20,44 +20,7 @@ struct Samples : Transform<Team> {
   using Transform<Team>::stage;
   using Transform<Team>::team;
 
-  CEPFAST_INLINE void run(int64_t task) const {
-    if (stage.step == Step::tables) return this->make_tables();
-    const int64_t symbol = task / plan.columns;
-    const int column = static_cast<int>(task % plan.columns);
-    auto* const exchange = this->exchange(symbol, column * Team::kColumn / Team::kCell);
-    const int* const bins = this->bins();
-    const bool last = stage.iteration == job.iterations;
-    const Real unitary = inverse_root(splat<Real>(job.fft_size));
-    C* const panel = team.panel;
-
-    team.each(plan.length, [&](int i) { panel[i] = C{}; });
-    team.sync();
-    team.each(job.subcarriers,
-              [&](int k) { panel[bins[k]] = unitary * team.own(exchange[k], column); });
-    team.sync();
-
-    const Rule rule = rule_for(symbol, column);
-    C* const state = this->state(task);
-    Real strain{}, poison{};
-    this->round_trip(!last, [&](int first, int count) {
-      poison += Real{} * panel[first].re;
-      team.sync();
-      strain += advance(rule, panel + first, state + first, count);
-    });
-
-    if (last) return store(symbol, column, state, poison);
-    team.each(job.subcarriers,
-              [&](int k) { team.own(exchange[k], column) = unitary * panel[bins[k]]; });
-    const T sum = team.total(team.number(column) < splat<Real>(job.antennas) ? strain : Real{});
-    if (team.leads()) this->strain(symbol, stage.iteration)[column] = sum;
-    team.sync();
-  }
-
- private:
-  static constexpr double kDiscRho = 1.4;
-  static constexpr double kGridStep = 1.3, kMomentum = 0.9, kPush = 0.2;
-
-  // t = of_z z + of_v v + of_d (d - mu v). At the start, t = (j of_d - 1) d.
+  // t = of_z z + of_v v + of_d (d - mu v). At the start, t = (of_d + j of_z) d.
   struct Rule {
     Real of_z, of_v, of_d;
   };
@@ -67,43 +30,66 @@ struct Samples : Transform<Team> {
     Real excess;
   };
 
-  CEPFAST_INLINE Rule rule_for(int64_t symbol, int column) const {
-    const Real one = splat<Real>(1), mu = splat<Real>(job.leakage_weight);
-    if (!stage.iteration) {
-      const Real turn = team.by_antenna(column, [](int n) { return stagger_of(n); });
-      return {Real{}, Real{}, splat<Real>(job.iterations && !job.peak_limit ? -0x1p-8 : 0) * turn};
-    }
-    if (job.phase_bits) {
-      const Real progress = splat<Real>(stage.iteration) / splat<Real>(job.iterations);
-      const Real push = one + splat<Real>(kPush) * progress * progress;
-      const Real step = splat<Real>(kGridStep) * push;
-      return {Real{}, push - step * mu, -step};
-    }
-    Real eta = splat<Real>(job.peak_limit ? 2 - kDiscRho : 0), rho = splat<Real>(kDiscRho);
-    if (!job.peak_limit && stage.iteration > 1) {
-      T strain = 0;
-      const T* const parts = this->strain(symbol, stage.iteration - 1);
-      for (int i = 0; i < plan.columns; ++i) strain += parts[i];
-      eta = eta_for(splat<Real>(strain), splat<Real>(job.antennas * job.fft_size));
-    }
-    if (!job.peak_limit) rho = rho_for(eta);
-    return {eta, one - eta - rho * mu, -rho};
+  // The sum of what the columns of a symbol have left.
+  CEPFAST_INLINE T over_columns(const T* parts) const {
+    T sum = 0;
+    CEPFAST_NO_UNROLL
+    for (int i = 0; i < plan.columns; ++i) sum += parts[i];
+    return sum;
   }
 
-  // From d in `samples` to the next v there. Returns the sum of |t| - 1.
-  CEPFAST_OUTLINE Real advance(const Rule rule, C* samples, C* state, int count) const {
+  CEPFAST_INLINE void leave_sum(T* parts, int column, Real share) const {
+    const T sum = team.total(team.number(column) < splat<Real>(job.antennas) ? share : Real{});
+    if (team.leads()) parts[column] = sum;
+    team.sync();
+  }
+
+  CEPFAST_INLINE Rule rule_for(int64_t symbol, int column, int iteration,
+                               const Coefficients& own) const {
+    if (!iteration) {
+      const Real turn = team.by_antenna(column, [](int n) { return stagger_of(n); });
+      const double staggers = job.iterations && !job.peak_limit ? -0x1p-8 : 0;
+      return {splat<Real>(staggers * own.stretch) * turn, Real{}, splat<Real>(-own.stretch)};
+    }
+    if (job.phase_bits || job.peak_limit) {
+      const double step = own.stretch * own.step, mu = own.leakage * job.leakage_weight;
+      return {splat<Real>(own.keep), splat<Real>(own.stretch - own.keep - step * mu),
+              splat<Real>(-step)};
+    }
+    Real eta{};
+    if (iteration > 1) {
+      eta = eta_for(splat<Real>(over_columns(this->strain(symbol, iteration - 1))),
+                    splat<Real>(job.antennas * job.fft_size));
+    }
+    const Real rho = rho_for(eta);
+    return {eta, splat<Real>(1) - eta - rho * splat<Real>(job.leakage_weight), -rho};
+  }
+
+  // ADMM's z, v and |t| - 1.
+  static CEPFAST_INLINE Point split(C t) {
+    const C z = unit<true>(t);
+    const Real excess = radial(t, z) - splat<Real>(1);
+    return {z, mul_add(-multiplier_for(excess), z, z), excess};
+  }
+
+  // From d in `samples` to the next v there. Returns the sum of |t| - 1. There may be no tape.
+  CEPFAST_OUTLINE Real advance(const Rule rule, C* samples, C* state, C* tape, int count) const {
     const Job& call = job;
     const int size = job.fft_size;
-    const auto target = [&](C z, C v, C d) {
-      return mul_add(rule.of_z, z, mul_add(rule.of_v, v, rule.of_d * d));
+    const Real before = splat<Real>(stage.now.reflection);
+    const Real reflection = splat<Real>(stage.next.reflection);
+    const auto target = [&](C z, C v, int i) {
+      const C t = mul_add(rule.of_z, z, mul_add(rule.of_v, v, rule.of_d * samples[i]));
+      if (tape) tape[i] = t;
+      return t;
     };
     Real strain{};
-    // `split` gives z, v and |t| - 1 from t, which is cheaper than fetching two of them.
-    const auto admm = [&](auto split) {
+    // `point` gives z and v from t, which is cheaper than fetching them.
+    const auto from_t = [&](auto point) {
       team.each(count, [&](int i) {
-        const Point old = split(state[i]);
-        const C t = target(old.z, old.v, samples[i]);
-        const Point now = split(t);
+        const Point old = point(state[i], before);
+        const C t = target(old.z, old.v, i);
+        const Point now = point(t, reflection);
         state[i] = t;
         samples[i] = now.v;
         strain += now.excess;
@@ -111,30 +97,29 @@ struct Samples : Transform<Team> {
     };
     if (!stage.iteration) {
       team.each(count, [&](int i) {
-        const C t = tangent(rule.of_d, samples[i]) - samples[i];
+        const C t = mul_add(rule.of_d, samples[i], tangent(rule.of_z, samples[i]));
         const C z = call.phase_bits   ? into_hull(call, t)
                     : call.peak_limit ? into_disc(t)
                                       : safe_unit(t);
-        samples[i] = state[i] = z;
-        if (call.phase_bits) state[size + i] = z;
+        if (tape) tape[i] = t;
+        state[i] = call.peak_limit ? t : z;
+        samples[i] = call.phase_bits || call.peak_limit ? mul_add(reflection, z - t, z) : z;
+        if (call.phase_bits) state[size + i] = samples[i];
       });
     } else if (call.phase_bits) {
+      const Real momentum = splat<Real>(stage.next.momentum);
       team.each(count, [&](int i) {
-        const C old = state[i], z = into_hull(call, target(old, state[size + i], samples[i]));
+        const C old = state[i], t = target(old, state[size + i], i), z = into_hull(call, t);
         state[i] = z;
-        samples[i] = state[size + i] = mul_add(splat<Real>(kMomentum), z - old, z);
+        samples[i] = state[size + i] = mul_add(momentum, z - old, mul_add(reflection, z - t, z));
       });
-    } else if (call.peak_limit) {
-      admm([](C t) {
-        const C z = into_disc(t);
-        return Point{z, z - (t - z), Real{}};
+    } else if (call.peak_limit) {  // which has no momentum
+      from_t([](C t, Real b) {
+        const C z = quick_inverse_root(clamp(norm(t), 1, Range<T>::largest)) * t;
+        return Point{z, mul_add(b, z - t, z), Real{}};
       });
     } else {
-      admm([](C t) {
-        const C z = unit<true>(t);
-        const Real excess = radial(t, z) - splat<Real>(1);
-        return Point{z, mul_add(-multiplier_for(excess), z, z), excess};
-      });
+      from_t([](C t, Real) { return split(t); });
     }
     return strain;
   }

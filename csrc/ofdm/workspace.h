@@ -5,13 +5,16 @@
 //   Cell, kCell                  kCell complex numbers, of adjacent antennas or users
 //   number(i)                    this member's antenna or user in cell or column i
 //   sync(), leads()              a barrier; true for one member
+//   first(a)                     a as a scalar, for this member's first antenna or user
 //   prefetch(cell)               a hint
+//   read(data, step, i, count)   cell or column i of a caller's array, with zeros past its end
+//   write(data, i, count, z)     the same for an output, whose entries are adjacent
 //   reports, status              whether bad and unreachable problems are counted; the counts
 //
 // A team along the band holds whole cells of one subcarrier:
 //
-//   own(cell), fetch(cell)       this member's part of a cell; its value, for several uses
-//   read(data, step, i, count)   cell i of a caller's array, with zeros past its end
+//   own(cell), fetch(cell)       this member's part of a cell; its value, in registers
+//   entry(cells, n)              number n of some cells that an earlier step wrote, as a Real
 //   total(a)                     the sum over the cell, as a scalar
 //   member, kMembers             how a loop over scalars is shared
 //   scalars, totals(sums, to)    room for 2 kMostUsers of them; eight sums over the cell, put there
@@ -21,9 +24,8 @@
 //   kColumn, own(cell, column)   the antennas in a column; its part of a cell
 //   panel, kTile                 plan.length entries; how many stay in the nearest cache
 //   each(count, f)               f(i) for this member's share of a range, or of two with f(i, j)
-//   total(a), first(a)           the sum over the members and the column; its first antenna's a
+//   total(a)                     the sum over the members and the column
 //   by_antenna(column, f)        f(n) for each antenna, as a Real
-//   write(row, column, Nt, z)    to a time sample of x
 #pragma once
 
 #include "ofdm/plan.h"
@@ -55,9 +57,14 @@ struct Workspace {
   // users are scheduled on it.
   CEPFAST_INLINE double* sizes(int64_t matrix) const { return at<double>(plan.sizes) + 3 * matrix; }
 
-  // The mean |A|_F of a channel, and lambda over its square.
-  CEPFAST_INLINE double* regularizer(int64_t channel) const {
-    return at<double>(plan.regularizers) + 2 * channel;
+  struct Regularizer {
+    double size, share;  // the mean |A|_F of a channel, and lambda over its square
+    double slope;        // of log(lambda), by one subcarrier's |A|_F
+    double pull;         // the cotangent of that |A|_F
+  };
+
+  CEPFAST_INLINE Regularizer& regularizer(int64_t channel) const {
+    return at<Regularizer>(plan.regularizers)[channel];
   }
 
   // The conjugate of B = L^-1 A, where L L^H = A A^H + diag(lambda).
@@ -71,7 +78,7 @@ struct Workspace {
     return at<Cell>(plan.whiteners) + matrix * (job.users + 1) * plan.user_cells;
   }
 
-  // L^-1 s, as pairs. They are in the order of the band's tasks.
+  // L^-1 s, as pairs, in the order of the band's tasks. On the way back, the sum of B W.
   CEPFAST_INLINE T* targets(int64_t task) const {
     return at<T>(plan.targets) + 2 * task * job.users;
   }
@@ -81,14 +88,59 @@ struct Workspace {
     return at<Cell>(plan.exchange) + (symbol * plan.antenna_cells + cell) * plan.pitch;
   }
 
-  // For each place in a panel, ADMM's t; on a grid, z and then v.
+  // For each place in a panel, t; on a grid, z and then v. On the way back, the cotangent of t.
   CEPFAST_INLINE Complex<typename Team::Real>* state(int64_t task) const {
     return at<Complex<typename Team::Real>>(plan.state) + task * plan.state_length;
   }
 
-  // Each column's sum of |t| - 1, in this iteration and the one before.
+  // Each column's sum of |t| - 1. Without a tape, two iterations' are kept.
   CEPFAST_INLINE T* strain(int64_t symbol, int iteration) const {
-    return at<T>(plan.strain) + (2 * symbol + iteration % 2) * plan.columns;
+    return sums(symbol, plan.tapes ? iteration : iteration % 2);
+  }
+
+  // Each column's share of the cotangent of eta, and of the size of that of t, for two iterations.
+  // The last iteration's size is kept throughout.
+  CEPFAST_INLINE T* v_eta(int64_t symbol, int iteration) const {
+    return sums(symbol, job.iterations + 1 + iteration % 2);
+  }
+  CEPFAST_INLINE T* cotangent_size(int64_t symbol, int iteration) const {
+    return sums(symbol, job.iterations + 3 + (iteration < job.iterations ? iteration % 2 : 2));
+  }
+
+  // The tape of this iteration: t for a column; q = B V - L^-1 s and V - B^H q for a band's task.
+  CEPFAST_INLINE Complex<typename Team::Real>* taped_samples(int64_t task) const {
+    return at<Complex<typename Team::Real>>(plan.sample_tape) +
+           (task * (job.iterations + 1) + stage.iteration) * job.fft_size;
+  }
+  CEPFAST_INLINE T* taped_residual(int64_t task) const {
+    return at<T>(plan.residual_tape) + 2 * on_tape(task) * job.users;
+  }
+  CEPFAST_INLINE Cell* taped_rest(int64_t task) const {
+    return at<Cell>(plan.rest_tape) + on_tape(task) * plan.antenna_cells;
+  }
+
+  // A place is one subcarrier of a channel, even of a flat one.
+  struct Gradient {
+    Cell *v_s, *v_s_times_s;  // along the users: working space, and a sum over the symbols
+    Cell *spare, *rows;       // along the antennas: working space, and the conjugate of L^H v_A
+  };
+
+  CEPFAST_INLINE Gradient gradient(int64_t place) const {
+    Cell* const first = at<Cell>(plan.gradients) + place * plan.gradient_cells;
+    Cell* const spare = first + 2 * plan.user_cells;
+    return {first, first + plan.user_cells, spare, spare + plan.antenna_cells};
+  }
+
+  // A place's share of the cotangent of log(lambda).
+  CEPFAST_INLINE double& v_log_lambda(int64_t place) const { return at<double>(plan.pulls)[place]; }
+
+ private:
+  CEPFAST_INLINE T* sums(int64_t symbol, int slot) const {
+    return at<T>(plan.sums) + (symbol * plan.sum_slots + slot) * plan.columns;
+  }
+
+  CEPFAST_INLINE int64_t on_tape(int64_t task) const {
+    return stage.iteration * stage.symbols * job.subcarriers + task;
   }
 };
 

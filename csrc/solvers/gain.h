@@ -19,22 +19,32 @@ struct Gain {
   static constexpr double kFloorSlope = 3, kLowestFloor = -5, kHighestFloor = 12;
   static constexpr double kNoiseBound = 4, kShareBound = 6;
 
+  // One of the two looks at the spectrum, as the backward pass needs it.
+  struct Look {
+    Real squared, noise, floor, mu;  // `squared` is the guess at the gain that weighed the noises
+    Real traces[4], f, f_squared, w, w_squared;
+    Real linear;  // zero forcing's squared gain
+    Real features[kFeatures], outputs[2];
+  };
+
   Spectrum<Team> spectrum;
   Reals<Team, kUsers> powers, inverse_roots, noises;  // the powers are rows' energies in A
   Reals<Team, kUsers> weights;  // on each user's noise, or 0 for one who is not scheduled
   Complexes<Team, kAntennas> row;
   Reals<Team, kAntennas> columns;
+  Look* const looks;
   Real even_rows, even_columns, idle;
   Real users, margin, psk;  // of those who are scheduled: how many, the least, and 1 if all have it
 
-  CEPFAST_HOST_TOO Gain(Arena& arena, const Job&)
+  CEPFAST_HOST_TOO Gain(Arena& arena, const Job& job)
       : spectrum(arena),
         powers(arena),
         inverse_roots(arena),
         noises(arena),
         weights(arena),
         row(arena),
-        columns(arena) {}
+        columns(arena),
+        looks(arena.rows.take<Look>(has(job, kGradChannel) ? 2 : 0)) {}
 
   CEPFAST_INLINE void prepare(Team& team) {
     team.gram();
@@ -42,7 +52,17 @@ struct Gain {
     spectrum.reduce(team);
   }
 
-  CEPFAST_INLINE void solve(Team& team) {
+  struct Choice {
+    Real scale;  // a user's gain over the root of its power
+    Real ratio;  // of the squared gain that is wanted, over what phases can reach
+  };
+
+  CEPFAST_INLINE void store(Team& team, const Choice& choice) {
+    team.for_users([&](int u) { noises[u] = choice.scale * powers[u] * inverse_roots[u]; });
+    team.store(kChosenGain, noises);
+  }
+
+  CEPFAST_INLINE Choice decide(Team& team) {
     const Job& job = team.job;
     const Real given = has(job, kNoise) ? team.load_number(kNoise) : splat<Real>(job.noise);
     const Real validity =
@@ -56,32 +76,33 @@ struct Gain {
       noises[u] =
           lesser(unit_noise * inverse_roots[u] * inverse_roots[u] * weight, kMostNoise / load);
     });
-    Real floor = job.estimation_error + kInBand * job.distortion * load +
-                 kFullLoadFloor / (1.0 + kFullLoadFloor / (fourth * fourth)) + kLeastFloor;
-    Real linear = kFirstGuess / kUsualShare / load, on_noise = splat<Real>(1), outputs[2];
+    Look now;
+    now.floor = job.estimation_error + kInBand * job.distortion * load +
+                kFullLoadFloor / (1.0 + kFullLoadFloor / (fourth * fourth)) + kLeastFloor;
+    now.linear = kFirstGuess / kUsualShare / load;
     CEPFAST_NO_UNROLL
     for (int look = 0; look < 2; ++look) {
-      const Real noise = marginal_noise(team, floor, kUsualShare * linear);
+      Real on_noise = splat<Real>(1);
+      now.squared = kUsualShare * now.linear;
+      now.noise = marginal_noise(team, now.floor, now.squared);
       if (look) {
-        floor *= exponential(clamp(kFloorSlope * outputs[0], kLowestFloor, kHighestFloor));
-        on_noise = exponential(clamp(outputs[1], -kNoiseBound, kNoiseBound));
+        now.floor *= exponential(clamp(kFloorSlope * now.outputs[0], kLowestFloor, kHighestFloor));
+        on_noise = exponential(clamp(now.outputs[1], -kNoiseBound, kNoiseBound));
       }
-      Real features[kFeatures];
-      linear = look_at(team, users * mul_add(noise, on_noise, floor), noise, floor, features);
-      network(job, look, features, outputs);
+      now.mu = users * mul_add(now.noise, on_noise, now.floor);
+      look_at(team, now);
+      network(job, look, now.features, now.outputs);
+      if (Team::differentiates_channel && has(job, kGradChannel)) team.publish(looks[look], now);
     }
 
     const Real wanted =
-        kUsualShare * linear * exponential(clamp(outputs[0], -kShareBound, kShareBound));
+        kUsualShare * now.linear * exponential(clamp(now.outputs[0], -kShareBound, kShareBound));
     const Real by_phase = users == 1.0 ? kLoneReach * even_columns : splat<Real>(kPskReach);
     const Real ratio = wanted * load / (psk > Real{} ? by_phase : splat<Real>(kQamReach));
     const Real squared = wanted * root(inverse_root(1.0 + ratio * ratio * ratio * ratio));
-    const Real scale = root(squared) * sqrt(job.power) / team.sigma + validity;
-    team.for_users([&](int u) { noises[u] = scale * powers[u] * inverse_roots[u]; });
-    team.store(kChosenGain, noises);
+    return {root(squared) * sqrt(job.power) / team.sigma + validity, ratio};
   }
 
- private:
   // Brings team.square to unit mean power. A user who is not scheduled gets the mean user's power,
   // and an eigenvalue of Nt, which look_at takes out again.
   CEPFAST_INLINE void normalize(Team& team) {
@@ -163,26 +184,31 @@ struct Gain {
     sum[1] += square;
   }
 
+  CEPFAST_INLINE Real weight_of(int u, Real snr) const {
+    const Real square = (1.0 + snr) * (1.0 + snr);
+    return weights[u] > Real{} ? snr / (square * square) : Real{};
+  }
+
   CEPFAST_INLINE Real marginal_noise(Team& team, Real floor, Real squared) {
     if (!team.job.per_user && !Modulation::mixed(team.job)) return team.get(noises, 0);
     const Real signal = kMarginalSnr * margin * squared;
     Real sums[2];
     team.sum_users(sums, [&](int u, Real* sum) {
-      const Real snr = signal / (noises[u] + floor), square = (1.0 + snr) * (1.0 + snr);
-      const Real weight = weights[u] > Real{} ? snr / (square * square) : Real{};
+      const Real weight = weight_of(u, signal / (noises[u] + floor));
       sum[0] = mul_add(weight, noises[u], sum[0]);
       sum[1] += weight;
     });
     return sums[0] / sums[1];
   }
 
-  // Returns zero forcing's squared gain.
-  CEPFAST_INLINE Real look_at(const Team& team, Real mu, Real noise, Real floor,
-                              Real (&features)[kFeatures]) const {
+  // From mu, the noise and the floor to the features.
+  CEPFAST_INLINE void look_at(const Team& team, Look& look) const {
     const Job& job = team.job;
+    const Real mu = look.mu, noise = look.noise, floor = look.floor;
+    auto& features = look.features;
     const Real per_user = 1.0 / users;
     const double per_antenna = 1.0 / job.antennas;
-    Real t[4];
+    auto& t = look.traces;
     spectrum.resolvent(team, mu, t);
     if (team.may_idle) {
       const Real inverse = 1.0 / (mu + double(job.antennas));
@@ -193,12 +219,13 @@ struct Gain {
         sum = idle < double(job.users) ? sum - term : Real{};
       }
     }
-    const Real f = double(job.users) - idle - mu * t[0], w = t[0] - mu * t[1];
-    const Real f_squared = f - mu * w, w_squared = t[1] - mu * (2.0 * t[2] - mu * t[3]);
+    const Real f = look.f = double(job.users) - idle - mu * t[0], w = look.w = t[0] - mu * t[1];
+    const Real f_squared = look.f_squared = f - mu * w;
+    const Real w_squared = look.w_squared = t[1] - mu * (2.0 * t[2] - mu * t[3]);
 
     const Real served = greater(f, splat<Real>(1e-9));
     const Real inverse_cost = 1.0 / greater(w, served * served * (per_user * per_antenna));
-    const Real linear = lesser(inverse_cost, 2.0 * job.antennas * per_user);
+    const Real linear = look.linear = lesser(inverse_cost, 2.0 * job.antennas * per_user);
     const Real inverse_noise = 1.0 / (noise + floor), snr = margin * linear * inverse_noise;
     const Real concentration =
         lesser(greater(w_squared * inverse_cost * inverse_cost, per_user), splat<Real>(1));
@@ -218,22 +245,28 @@ struct Gain {
     features[i++] = psk;
     features[i++] = splat<Real>(2 * sqrt(job.distortion));
     features[i++] = splat<Real>(2 * sqrt(job.estimation_error));
-    return linear;
+  }
+
+  static CEPFAST_INLINE const double* units_of(const Job& job, int which) {
+    return static_cast<const double*>(job.arrays[kNetworks].data) + which * kHidden * kUnit;
+  }
+
+  static CEPFAST_INLINE Real input_of(const double* unit, const Real (&features)[kFeatures]) {
+    Real sums[3] = {splat<Real>(unit[kFeatures]), Real{}, Real{}};  // three chains are quicker
+    CEPFAST_UNROLL
+    for (int i = 0; i < kFeatures; ++i) {
+      sums[i % 3] = mul_add(splat<Real>(unit[i]), features[i], sums[i % 3]);
+    }
+    return sums[0] + sums[1] + sums[2];
   }
 
   static CEPFAST_INLINE void network(const Job& job, int which, const Real (&features)[kFeatures],
                                      Real (&outputs)[2]) {
-    const double* unit =
-        static_cast<const double*>(job.arrays[kNetworks].data) + which * kHidden * kUnit;
+    const double* unit = units_of(job, which);
     outputs[0] = outputs[1] = Real{};
     CEPFAST_NO_UNROLL
     for (int h = 0; h < kHidden; ++h, unit += kUnit) {
-      Real sums[3] = {splat<Real>(unit[kFeatures]), Real{}, Real{}};  // three chains are quicker
-      CEPFAST_UNROLL
-      for (int i = 0; i < kFeatures; ++i) {
-        sums[i % 3] = mul_add(splat<Real>(unit[i]), features[i], sums[i % 3]);
-      }
-      const Real x = sums[0] + sums[1] + sums[2], corner = clamp(x + 1.0, 0, 2);
+      const Real x = input_of(unit, features), corner = clamp(x + 1.0, 0, 2);
       const Real hidden = mul_add(0.25 * corner, corner, greater(x - 1.0, Real{}));
       outputs[0] = mul_add(splat<Real>(unit[kFeatures + 1]), hidden, outputs[0]);
       outputs[1] = mul_add(splat<Real>(unit[kFeatures + 2]), hidden, outputs[1]);

@@ -19,6 +19,8 @@ struct Margin {
   // For QAM, the least and the most that the parts of a harmless miss may be. For PSK, the inward
   // normals of the two boundaries.
   Complexes<Team, kUsers> first, second;
+  // The inverse of the steep loss's unit, and kHeadroom. Both are 0 for an idle user.
+  Complexes<Team, kUsers> gauge;
   bool any_psk = false, any_qam = false;
 
   CEPFAST_HOST_TOO Margin(Arena& arena, const Job& job)
@@ -28,16 +30,14 @@ struct Margin {
         w(arena),
         w_ahead(arena),
         first(arena),
-        second(arena) {
+        second(arena),
+        gauge(arena) {
     for (const char* code = job.modulations.text; *code; ++code) {
       (*code >= 'a' ? any_psk : any_qam) = true;
     }
   }
 
-  CEPFAST_INLINE void prepare(Team& team) {
-    const bool coarse = team.job.phase_bits && team.job.phase_bits <= kMostCoarseBits;
-    whiten(team, coarse ? kCoarseDamping : kFineDamping);
-  }
+  CEPFAST_INLINE void prepare(Team& team) { whiten(team, tuning_for(team.job).damping); }
 
   CEPFAST_INLINE void solve(Team& team) {
     const Job& job = team.job;
@@ -61,8 +61,20 @@ struct Margin {
   }
 
  private:
-  static constexpr int kMostCoarseBits = 4, kCoarseDamping = 24, kFineDamping = 48;
-  static constexpr double kStep = 1.2, kMomentum = 0.95, kPush = 0.2;
+  // The reference says what each of these is for.
+  static constexpr int kMostCoarseBits = 4, kFar = 5;
+  static constexpr double kHeadroom = 0.2, kSteepest = 1 + kHeadroom;
+
+  struct Tuning {
+    int damping;
+    double first_step, last_step, momentum, reflection, first_push, last_push;
+  };
+
+  static CEPFAST_INLINE Tuning tuning_for(const Job& job) {
+    if (!job.phase_bits) return {48, 1.2, 1.2, 0.95, 0, 0, 0};
+    if (job.phase_bits > kMostCoarseBits) return {48, 1.2, 1.2, 0.95, 0, 0, 0.2};
+    return {8, 1.48, 1.26, 0.915, 0.3, 0.055, 0.205};
+  }
 
   static CEPFAST_INLINE C near(const Job& job, C z) {
     if (job.phase_bits > kMostCoarseBits) return into_disc(z);  // which is all but the hull
@@ -78,6 +90,11 @@ struct Margin {
     // PSK symbols to the power of their number are all one turn. This leaves the power in
     // `whitened`, and in w the error from the circle or the lattice, and the order of PSK.
     Real turn[2];
+    double densest = 1;
+    CEPFAST_NO_UNROLL
+    for (int u = 0; team.job.modulations.text[u]; ++u) {
+      densest = lesser(densest, Modulation(team.job, u).squared_margin());
+    }
     team.sum_users(turn, [&](int u, Real* sum) {
       const Real margin = by_modulation(team, u, [](Modulation m) { return m.squared_margin(); });
       const Real order = by_modulation(team, u, [](Modulation m) { return m.psk() << m.bits(); });
@@ -104,6 +121,10 @@ struct Margin {
                          C{a.re > outer ? far : Real{}, a.im > outer ? far : Real{}});
       w[u] = {psk ? magnitude(root(norm(a)) - one) : greater(folded.re, folded.im), order};
       whitened[u] = power;
+      gauge[u] = choose(
+          problem.serves(team, u),
+          C{unscale * inverse_root(distance * splat<Real>(sqrt(densest))), splat<Real>(kHeadroom)},
+          C{});
       sum[0] += power.re;
       sum[1] += power.im;
     });
@@ -148,18 +169,38 @@ struct Margin {
     return norm(any_qam ? choose(has_psk(u), lost, r - into_box(u, r)) : lost);
   }
 
+  CEPFAST_INLINE Real steep_loss(bool psk, bool steeper, int u, C r) const {
+    C lost{greater(r.re - second[u].re, first[u].re - r.re),
+           greater(r.im - second[u].im, first[u].im - r.im)};
+    if (psk) {
+      const C own{-radial(r, first[u]), -radial(r, second[u])};
+      lost = any_qam ? choose(has_psk(u), own, lost) : own;
+    }
+    const auto root_of_term = [&](Real part) {
+      const Real x = greater(mul_add(gauge[u].re, part, gauge[u].im), Real{});
+      const Real capped = lesser(x, splat<Real>(kSteepest));
+      const Real square = capped * capped;
+      return steeper ? square * square * (capped * x) : square * x;
+    };
+    return norm(C{root_of_term(lost.re), root_of_term(lost.im)});
+  }
+
   // Projected gradients with momentum, on z and on the harmless miss w that it aims at.
   CEPFAST_INLINE void iterate(Team& team) {
     const Job& job = team.job;
     auto &z = problem.x, &y = problem.y;
     auto& r = problem.r;
-    const Real step = splat<Real>(kStep), momentum = splat<Real>(kMomentum);
+    const Tuning tuning = tuning_for(job);
+    const Real momentum = splat<Real>(tuning.momentum), reflection = splat<Real>(tuning.reflection);
     team.for_antennas([&](int n) { v[n] = z[n]; });
     team.for_users([&](int u) { w_ahead[u] = w[u] = C{Real{}, Real{}}; });
     CEPFAST_NO_UNROLL
     for (int k = 1; k <= job.iterations && team.proceeds(); ++k) {
-      const Real progress = splat<Real>(job.phase_bits ? k : 0) / splat<Real>(job.iterations);
-      const Real push = mul_add(splat<Real>(kPush) * progress, progress, splat<Real>(1));
+      const Real progress = splat<Real>(k) / splat<Real>(job.iterations);
+      const Real step = mul_add(splat<Real>(tuning.last_step - tuning.first_step), progress,
+                                splat<Real>(tuning.first_step));
+      const Real push = mul_add(splat<Real>(tuning.last_push - tuning.first_push) * progress,
+                                progress, splat<Real>(1 + tuning.first_push));
       problem.residual(team, v);
       team.for_users([&](int u) { r[u] = r[u] - w_ahead[u]; });
       team.multiply_square(r, whitened);
@@ -170,8 +211,8 @@ struct Margin {
         w[u] = next;
       });
       team.for_antennas([&](int n) {
-        const C next = near(job, push * mul_add(-step, y[n], v[n]));
-        v[n] = mul_add(momentum, next - z[n], next);
+        const C t = push * mul_add(-step, y[n], v[n]), next = near(job, t);
+        v[n] = mul_add(reflection, next - t, mul_add(momentum, next - z[n], next));
         z[n] = next;
       });
     }
@@ -188,10 +229,10 @@ struct Margin {
     const Real along = splat<Real>(-2 * half_sine * half_sine);
     const Real across = splat<Real>(job.phase_bits > 1 ? job.turns[job.phase_bits - 2][1] : 0);
     team.for_antennas([&](int n) { swept[n] = z[n] = nearest_on_grid(job, z[n]); });
-    Real least = loss_of(team, z);
+    problem.residual(team, z);
 
     // Where much of s is missing, PSK needs amplitude more than phase, and the loss is the distance
-    // to the harmless misses. For QAM it is that anyway.
+    // to the harmless misses.
     const auto distance = [&](int u, C miss) { return norm(miss - harmless(true, u, miss)); };
     Real sizes[2] = {};
     if (psk) {
@@ -200,16 +241,17 @@ struct Margin {
         sum[1] += norm(problem.s[u]);
       });
     }
-    const auto far = splat<Real>(8) * sizes[0] > sizes[1];
+    const auto far = splat<Real>(kFar) * sizes[0] > sizes[1];
     const bool some_far = any(far);
-    least = far ? sizes[0] : least;
-    const auto cost = [&](int u, C miss) {
-      const Real usual = loss(psk, u, miss);
-      return some_far ? (far ? distance(u, miss) : usual) : usual;
-    };
 
     CEPFAST_NO_UNROLL
     for (int round = 0; round < job.phase_sweeps && team.proceeds(); ++round) {
+      const auto cost = [&](int u, C miss) {
+        const Real usual = round ? steep_loss(psk, round > 1, u, miss) : loss(psk, u, miss);
+        return some_far ? (far ? distance(u, miss) : usual) : usual;
+      };
+      Real least[1];
+      team.sum_users(least, [&](int u, Real* sum) { sum[0] += cost(u, r[u]); });
       team.sync();
       CEPFAST_NO_UNROLL
       for (int n = 0; n < job.antennas; ++n) {
@@ -223,14 +265,14 @@ struct Margin {
           sum[1] += cost(u, middle - side);
         });
         const Real best = lesser(losses[0], losses[1]);
-        const auto moves = best < splat<Real>(1 - 0x1p-16) * least;
+        const auto moves = best < splat<Real>(1 - 0x1p-16) * least[0];
         if (any(moves)) {
           const C step =
               mul_add(along, old, tangent(losses[0] <= losses[1] ? across : -across, old));
           const C change = choose(moves, step, C{Real{}, Real{}});
           team.for_users([&](int u) { r[u] = mul_add(a[u], change, r[u]); });
           team.set(swept, n, old + change);
-          least = moves ? best : least;
+          least[0] = moves ? best : least[0];
         }
       }
       team.sync();
@@ -238,7 +280,6 @@ struct Margin {
     }
   }
 
-  // Leaves the residual in r.
   CEPFAST_OUTLINE Real loss_of(Team& team, const Complexes<Team, kAntennas>& x) {
     Real total[1];
     problem.residual(team, x);

@@ -37,6 +37,10 @@ struct Range {
   static constexpr T rescue = T(wide ? 0x1p600 : 0x1p100);    // makes any number squarable
 };
 
+// Of a backward pass's cotangents. They have lost all meaning by then, but they stay finite.
+template <class R>
+constexpr double kMostGrowth = Range<R>::wide ? 0x1p100 : 0x1p32;
+
 template <class R, class Number>
 CEPFAST_INLINE R splat(Number value) {
   return static_cast<ScalarOf<R>>(value) - R{};

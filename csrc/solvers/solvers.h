@@ -4,7 +4,7 @@
 
 #include "solvers/admm_backward.h"
 #include "solvers/conjugate_gradient_backward.h"
-#include "solvers/gain.h"
+#include "solvers/gain_backward.h"
 #include "solvers/margin.h"
 #include "solvers/sequential.h"
 
@@ -58,7 +58,7 @@ inline bool with_solver(const Job& job, F f) {
   offer("admm_backward", Kind<AdmmBackward, kSquare | kTapes>{});
   offer("cepnet", Kind<Cepnet>{});
   offer("cepnet_backward", Kind<CepnetBackward, kTapes>{});
-  offer("gain", Kind<Gain, kSquare | kInDouble | kRemembers>{});
+  offer("gain", Kind<GainAndBackward, kSquare | kInDouble | kRemembers>{});
   offer("margin", Kind<Margin, kSquare | kByColumns>{});
   offer("rmo_cg", Kind<RmoCg, kBaseline>{});
   offer("rmo_cg_backward", Kind<RmoCgBackward, kTapes | kBaseline>{});

@@ -17,8 +17,9 @@ struct Spectrum {
   CEPFAST_HOST_TOO explicit Spectrum(Arena& arena)
       : v(arena), w(arena), next(arena), product(arena), diagonal(arena), beside(arena) {}
 
-  // Takes team.square apart. A reflection subtracts v w^H + w v^H, which is put off until the
-  // next one needs its product with the matrix, so that each makes one pass over it.
+  // Leaves the normal of reflection k in column k of team.square. A reflection subtracts v w^H + w
+  // v^H, which is put off until the next one needs its product with the matrix, so that each makes
+  // one pass over it.
   CEPFAST_INLINE void reduce(Team& team) {
     const int users = team.job.users;
     auto& S = team.square;
@@ -43,10 +44,11 @@ struct Spectrum {
       const Real beta = inverse_or_zero(squares[0] + radial(turned, first));
       team.for_users([&](int u) {
         next[u] = choose(team.number(kUsers, u) == here + splat<Real>(1), first + turned, next[u]);
+        S[k][u] = next[u];
       });
       team.sync();
       team.for_users_from(k + 1, [&](int u) {
-        const C v_u = v[u], w_u = w[u];
+        const C v_u{v[u].re, v[u].im}, w_u{w[u].re, w[u].im};
         C sum{};
         for (int j = k + 1; j < users; ++j) {
           const C entry = reflected(team, S[j][u], v_u, w_u, j);
@@ -101,7 +103,8 @@ struct Spectrum {
 
  private:
   // An entry of column j after the reflection that is pending.
-  CEPFAST_INLINE C reflected(const Team& team, C entry, C v_u, C w_u, int j) const {
+  CEPFAST_INLINE C reflected(const Team& team, const C& entry, const C& v_u, const C& w_u,
+                             int j) const {
     const C v_j = team.peek(v, j), w_j = team.peek(w, j);
     return mul_add(C{-w_j.re, w_j.im}, v_u, mul_add(C{-v_j.re, v_j.im}, w_u, entry));
   }

@@ -49,7 +49,7 @@ struct Sweep {
     });
     noise = splat<Real>(64 * Range<Real>::epsilon * Range<Real>::epsilon) * team.energy *
             (power[0] + team.energy) / team.served;
-    ceiling = size[0] * splat<Real>(Range<Real>::wide ? 0x1p100 : 0x1p32);
+    ceiling = size[0] * splat<Real>(kMostGrowth<Real>);
   }
 
   // Before the last unit of a descent.

@@ -62,6 +62,8 @@ def test_margin_and_ofdm_equal_their_references(command):
             for mode in common.OFDM_MODES:
                 for size in [(1, 1, 2, 5), (77, 9, 17, 35), (360, 7, 3, 7)]:
                     common.check_ofdm(mode, *size, dtype)
+                    if mode in ("constant", "peak"):
+                        common.check_ofdm_backward(mode, *size, dtype)
 
 
 @common.each_kernel

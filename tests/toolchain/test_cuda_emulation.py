@@ -143,6 +143,16 @@ def test_ofdm(driver, kind, mode, dtype):
 
 
 @pytest.mark.parametrize("kind", FLAGS)
+@pytest.mark.parametrize("mode", ["leakage", "peak"])
+def test_ofdms_backward_pass(driver, kind, mode):
+    with kernels_in(driver(kind)):
+        common.check_ofdm_backward(mode, 7, 2, 3, 4, torch.complex64)
+        if kind == "plain":
+            common.check_ofdm_backward(mode, 2, 1, 33, 70)
+            common.check_ofdm_backward(mode, 256, 3, 2, 3)
+
+
+@pytest.mark.parametrize("kind", FLAGS)
 def test_schedules_and_mixed_modulations(driver, kind):
     with kernels_in(driver(kind)):
         common.check_cell(5, 12)

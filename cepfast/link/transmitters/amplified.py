@@ -5,6 +5,7 @@ promise is Bussgang's: an amplifier passes a share of a Gaussian input, and adds
 """
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from cepfast.link.transmitters.fading import Arrival, Fading
 from cepfast.link.transmitters.zero_forcing import precise_gram
 from cepfast.precoders.ofdm.air import MASK_DB, Chain, channel_powers
 from cepfast.precoders.ofdm.amplifier import Amplifier
-from cepfast.reference.geometry import inverse, multiply, phase, squares
+from cepfast.reference.geometry import multiply, phase, squares
 from cepfast.reference.phase_grid import nearest_on_grid
 
 _FILTERINGS = 10  # of a clipped signal, each followed by another clipping
@@ -26,12 +27,41 @@ _DRIVES_DB = (-18, -14, -11.5, -10, -8.5, -7, -6, -5, -4, -3, -2, -1, 0, 1.5, 3,
 _MASKED_DRIVES_DB = (-32, -28, *(step / 2 for step in range(-50, 7)), 5, 8)
 # Signals are not quite white and Gaussian, so the promised drive is tried, and then these under it.
 _FURTHER_DB = (0, 0.15, 0.3, 0.6, 1, 2, 4)
+# An antenna's input power over the mean one's. Below the least, any drive leaves it linear.
+_LEAST_SHARE_DB, _MOST_SHARE_DB, _ROWS_PER_DB = -60, 37, 16
 _PROBE = 2**14  # subcarriers of noise, on which the amplifier is measured
+
+
+class _Modes(NamedTuple):
+    """The eigenvectors ``U`` of ``H H^H``, which serve every SNR and regulariser.
+
+    Each row of this ``H`` is the estimate's, over the root of that user's entry in ``powers``.
+    """
+
+    powers: Tensor
+    H: Tensor
+    eigenvalues: Tensor
+    conjugate_U: Tensor
+    beams: Tensor  # the conjugate of U^H H
+    H_squares: Tensor
+    U_squares: Tensor
+    beam_squares: Tensor
+
+    @staticmethod
+    def of(estimate: Tensor, gram: Tensor, powers: Tensor) -> "_Modes":
+        scales = powers.rsqrt().unsqueeze(-1)
+        eigenvalues, U = torch.linalg.eigh(gram * scales * scales.mT)
+        wide = estimate * scales
+        H, beams = wide.to(estimate.dtype), (U.mH @ wide).to(estimate.dtype).conj().resolve_conj()
+        conjugate_U = U.to(H.dtype).conj().resolve_conj()
+        sizes = (squares(H), squares(U), squares(beams))
+        return _Modes(powers, H, eigenvalues.clamp(min=0), conjugate_U, beams, *sizes)
 
 
 class _Choice(NamedTuple):
     errors: Tensor  # their logarithm, up to a constant
-    matrix: Tensor  # from s to the amplifiers' inputs
+    matrix: Tensor  # from s to the amplifiers' inputs, with a row for each user
+    drive: Tensor  # times that
     gain: Tensor
 
 
@@ -61,15 +91,16 @@ class Amplified:
         )
         rows = rows / shares.clamp(min=1e-300)
         evened = [mean.expand_as(rows), torch.where(rows > 0, rows, mean)][: 1 + self.per_user]
+        decomposed = [_Modes.of(H, gram, powers) for powers in evened]
         for index, noise in enumerate(fading.noises):
             noises = noise + self.estimation_error * rows
             choices = (
-                self._choice(fading, gram, powers, multiple, noises)
-                for powers in evened
+                self._choice(fading, modes, multiple, noises)
+                for modes in decomposed
                 for multiple in ((1.2, 4) if self.clips else (0.3, 1.2))
             )
-            _, matrix, gain = functools.reduce(_better, choices)
-            w = multiply(matrix, s)
+            _, matrix, drive, gain = functools.reduce(_better, choices)
+            w = multiply(matrix.mT, s) * drive
             x = (
                 self._within_mask(self.chain, w)
                 if self.chain and self.masked
@@ -138,6 +169,27 @@ class Amplified:
         return passed / levels.clamp(min=10 ** (lowest / 20)), distortion, leak.exp()
 
     @functools.cached_property
+    def _drives(self) -> Tensor:
+        drives_db = _MASKED_DRIVES_DB if self.masked else _DRIVES_DB if self.clips else (0,)
+        return 10 ** (torch.tensor(drives_db, dtype=torch.float64, device=self._device) / 20)
+
+    @functools.cached_property
+    def _by_share(self) -> tuple[Tensor, ...]:
+        """``_at`` for each drive, with a row for each share of the power at an antenna."""
+        steps = torch.arange((_MOST_SHARE_DB - _LEAST_SHARE_DB) * _ROWS_PER_DB + 1).to(self._drives)
+        roots = 10 ** ((_LEAST_SHARE_DB + steps / _ROWS_PER_DB) / 20)
+        slopes, distortion, leak = self._at(roots.unsqueeze(-1) * self._drives)
+        return slopes * self._drives, distortion, leak
+
+    def _driven(self, inputs: Tensor) -> Iterator[Tensor]:
+        """The slopes, the distortion and the leak of each antenna, as ``[..., Nt, drive]``."""
+        if not self.clips:
+            return iter(self._at(inputs.sqrt().unsqueeze(-1)))
+        decibels = (10 * inputs.log10()).clamp(_LEAST_SHARE_DB, _MOST_SHARE_DB)
+        rows = ((decibels - _LEAST_SHARE_DB) * _ROWS_PER_DB).round().long()
+        return (torch.embedding(table.to(inputs), rows) for table in self._by_share)
+
+    @functools.cached_property
     def _most_leak(self) -> float:
         """Over the band's power. If the window alone breaks the mask, twice its leak may pass."""
         passed, _, leak = self._response[:, 0]
@@ -153,61 +205,61 @@ class Amplified:
                 break
         return x
 
-    def _choice(
-        self, fading: Fading, gram: Tensor, powers: Tensor, multiple: float, noises: Tensor
-    ) -> _Choice:
-        """The best drive for one regulariser, with each row divided by the root of its power."""
-        users, antennas = fading.users, fading.H.shape[-1]
-        scales = powers.rsqrt()
-        H = fading.estimate * scales.unsqueeze(-1)
-        gram, noises = gram * scales.unsqueeze(-1) * scales.unsqueeze(-2), noises / powers
+    def _choice(self, fading: Fading, modes: _Modes, multiple: float, noises: Tensor) -> _Choice:
+        """The best drive for one regulariser."""
+        users, antennas, real = fading.users, fading.H.shape[-1], modes.H_squares.dtype
+        noises = noises / modes.powers
         typical = noises.log().mean(-1, keepdim=True).exp()
         if not self.clips:
             passed, scattered, _ = (float(table) for table in self._response)
             typical = (typical + scattered) / passed**2
-        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        M = inverse(gram + (users * (multiple * typical + 1e-12)).unsqueeze(-1) * identity)
-        W, F = (M @ H).conj(), squares(gram @ M)  # W has a row for each user's symbol
-
-        inputs = fading.pooled(squares(W).sum(-2)).clamp(min=1e-200)
-        size = inputs.mean(-1, keepdim=True)
-        real = fading.H.real.dtype
-        W = (W * size.rsqrt().unsqueeze(-1)).to(fading.H.dtype)
-        H, inputs = H.to(W.dtype), (inputs / size).to(real).clamp(min=1e-20)
-        masked = self.masked
-        drives_db = _MASKED_DRIVES_DB if masked else _DRIVES_DB if self.clips else (0,)
-        drives = 10 ** (inputs.new_tensor(drives_db) / 20)
-        slopes, distortion, leak = self._at(inputs.sqrt().unsqueeze(-1) * drives)
-        slopes = slopes * drives  # [..., Nt, drive]
+        inverses = 1 / (modes.eigenvalues + users * (multiple * typical + 1e-12))
+        shares = modes.eigenvalues * inverses  # of each mode that arrives
+        size = fading.pooled((shares * inverses).sum(-1, keepdim=True)).clamp(min=1e-200) / antennas
+        factors = (inverses * size.rsqrt()).clamp(max=1e15).to(real).unsqueeze(-2)
+        W = (modes.conjugate_U * factors) @ modes.beams
+        inputs = fading.pooled((factors.square() @ modes.beam_squares)[..., 0, :]).clamp(min=1e-20)
+        driven = self._driven(inputs)
+        slopes, distortion = next(driven), next(driven)
 
         # Each user gets zero forcing's signal at one slope, and the other slopes' as distortion.
-        own = ((H * W).real @ slopes).clamp(min=1e-15)
-        diagonal = F.diagonal(dim1=-2, dim2=-1).clamp(min=1e-200)
-        others = ((F.sum(-1) - diagonal) / diagonal).clamp(0, 1e10).to(real).unsqueeze(-1)
-        weights = inputs.unsqueeze(-1)
-        uneven = (slopes - (slopes * weights).mean(-2, keepdim=True)).square() * weights
-        stray = squares(H) @ (uneven + distortion) + antennas * noises.to(real).unsqueeze(-1)
-        # Some of the distortion is steered like the signal: with one user, all of it.
-        others = others + distortion.mean(-2, True) / (slopes**2 * weights).mean(
-            -2, True
-        ) / users.to(real).unsqueeze(-1)
-        distances = others.new_tensor([[2 * margin] for margin in self.margins]) / (
-            others + stray / own / own
+        own = ((modes.H * W).real @ slopes).clamp_(min=1e-15)
+        arrives, in_all = (modes.U_squares @ torch.stack([shares, shares.square()], -1)).split(
+            1, -1
         )
-        errors = torch.special.log_ndtr(-distances.sqrt()).where(fading.served[..., None], -1e30)
-        errors = errors.flatten(2, -2).logsumexp(2)
-        errors = errors[:, 0]
-        if masked:
-            sent = (slopes**2 * weights + distortion).sum(-2)
-            leaks = (leak.sum(-2) / sent)[:, 0, 0]
+        others = (in_all / arrives.square().clamp(min=1e-200) - 1).clamp(0, 1e10).to(real)
+        weights = inputs.unsqueeze(-2) / antennas
+        uneven = (slopes - weights @ slopes).square_().mul_(inputs.unsqueeze(-1))
+        stray = modes.H_squares @ uneven.add_(distortion) + antennas * noises.to(real).unsqueeze(-1)
+        # Some of the distortion is steered like the signal: with one user, all of it.
+        signal, distorted = weights @ slopes.square(), distortion.mean(-2, True)
+        others = others + distorted / signal / users.to(real).unsqueeze(-1)
+        margins = others.new_tensor(self.margins).unsqueeze(-1)
+        errors = _log_of_tails(margins / (others + stray / own / own), fading.served)
+        if self.masked:
+            leaks = (next(driven).mean(-2, True) / (signal + distorted))[:, 0, 0, 0]
             most = leaks.amin(-1, keepdim=True).clamp(min=self._most_leak)
             errors = errors.masked_fill(leaks > most, torch.inf)
         least, best = errors.min(-1)
 
         best = best.view(-1, *[1] * (own.dim() - 1))
         own = own.gather(-1, best.expand(*own.shape[:-1], 1))[..., 0]
-        gain = own * (powers * (1 - self.estimation_error) / antennas).sqrt()
-        return _Choice(least, W.mT * drives[best], gain.clamp(1e-30, 1e30).to(real))
+        gain = own * (modes.powers * (1 - self.estimation_error) / antennas).sqrt()
+        drive = self._drives.to(real)[best[..., 0]]
+        return _Choice(least, W, drive, gain.clamp(1e-30, 1e30).to(real))
+
+
+def _log_of_tails(squared: Tensor, served: Tensor) -> Tensor:
+    """For each block and drive, the log of the sum of ``erfc(sqrt(squared))`` over the users.
+
+    ``erfc(x)`` is within 6% of ``exp(-x^2) / (x + sqrt(x^2 + 4 / pi))`` times a constant.
+    """
+    squared = squared.clamp(max=1e30).where(served.unsqueeze(-1), 1e30).flatten(1, -2)
+    least = squared.amin(1, keepdim=True)
+    tails = (least - squared).clamp_(min=-40).exp_() / (
+        squared.sqrt() + (squared + 4 / math.pi).sqrt()
+    )
+    return tails.sum(1).log() - least[:, 0]
 
 
 def _clipped(x: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def choose_gain(
         phase_bits: as will be given to ``precode``.
         estimation_error: the share of the power in ``H`` that is error, from 0 to 1.
         modulation: of the symbols: one name, or a list with one for each user.
-        backend: as for ``precode``. Gradients go through the reference.
+        backend: as for ``precode``.
 
     Returns:
         ``[..., 1]``, or ``[..., Nu]`` with ``per_user``, to pass to ``precode`` as ``gain``. It is
@@ -84,6 +84,7 @@ def choose_gain(
 
 
 class _Rule(routing.Solver):
+    _native_backward = _falls_back = True
     noise = 0.0  # where the problem has no array of them
 
     def __init__(

@@ -20,7 +20,7 @@ from cepfast.arguments.limits import (
 from cepfast.arguments.modulations import modulation_option, of_users
 from cepfast.arguments.problem import Problem, checked_channel
 from cepfast.arguments.schedule import mean_over, scheduled
-from cepfast.ops import launch, library, routing, transforms
+from cepfast.ops import launch, library, routing, transforms, unfolding
 from cepfast.precoders.gain import wideband
 from cepfast.precoders.gain.flat import checked_noise, conditions, noise_batch, warn_if_by_user
 from cepfast.precoders.gain.trials import Precoding
@@ -30,6 +30,9 @@ from cepfast.precoders.ofdm.measures import Wideband
 from cepfast.reference import ofdm as reference
 from cepfast.reference import scaling
 from cepfast.reference.geometry import squares
+
+# With free phases and a constant envelope. Holding down the empty bins takes longer.
+ITERATIONS, LEAKAGE_ITERATIONS = 20, 30
 
 
 class OFDM(Wideband):
@@ -49,12 +52,12 @@ class OFDM(Wideband):
         envelope: ``"constant"``, or ``"peak"`` to make that magnitude an upper limit.
         leakage_weight: from 0 to 1, how hard the empty bins are held down. By default 0 for
             ``"constant"`` and 1 for ``"peak"``.
-        iterations: by default 20, or 30 with a peak limit or a leakage weight, or 50 with
-            ``phase_bits``.
+        iterations: by default 20, or 11 with a peak limit. With a leakage weight of your own, 30,
+            or 50 with ``phase_bits``.
         oversampling: makes ``samples`` this many times ``fft_size``, up to 32,768. A peak limit
             needs three for each subcarrier, and warns if it has fewer, unless this is 1.
 
-    Gradients go through the reference.
+    Gradients are native.
 
     Example:
         >>> ofdm = cepfast.OFDM(256, 150)
@@ -63,6 +66,8 @@ class OFDM(Wideband):
         >>> ofdm(s, H, gain=ofdm.choose_gain(H, 0.01)).shape
         torch.Size([14, 256, 64])
     """
+
+    _native_backward = _falls_back = True
 
     def __init__(
         self,
@@ -188,8 +193,10 @@ class OFDM(Wideband):
     def _iterations(self, problem: Problem) -> int:
         if self.iterations is not None:
             return self.iterations
-        limited = self.envelope == "peak" or self.leakage_weight
-        return 50 if problem.phase_bits else 30 if limited else 20
+        if kind := unfolding.kind_for(self.envelope == "peak", problem.phase_bits):
+            usual = self.leakage_weight == kind.leakage_weight
+            return kind.iterations if usual else kind.plain_iterations
+        return LEAKAGE_ITERATIONS if self.leakage_weight else ITERATIONS
 
     def _settings(self, problem: Problem) -> launch.Settings:
         return {
@@ -209,19 +216,16 @@ class OFDM(Wideband):
         *batch, _, antennas = problem.shape
         if not math.prod(batch):  # torch.fft takes no empty batch
             return task.s[..., :1, :1].expand(*batch, band.samples, antennas).clone()
-        peak, bits, iterations = (
-            self.envelope == "peak",
-            problem.phase_bits,
-            self._iterations(problem),
-        )
-        damping = reference.GRID_DAMPING if bits else reference.DISC_DAMPING if peak else 1
-        channel = reference.Whitened(task, band, self.leakage_weight, damping)
+        bits, iterations = problem.phase_bits, self._iterations(problem)
+        kind = unfolding.kind_for(self.envelope == "peak", bits)
+        channel = reference.Whitened(task, band, self.leakage_weight, kind.damping if kind else 1)
         if can_inspect(task.s) and not problem.quiet:
             warn_if_out_of_reach(channel.count_out_of_reach(), math.prod(problem.shape[:-1]))
-        if bits:
-            z = reference.on_grid(channel, iterations, bits)
+        if kind is None:
+            z = reference.on_circle(channel, iterations)
         else:
-            z = (reference.in_disc if peak else reference.on_circle)(channel, iterations)
+            rows = unfolding.rows(kind.name, iterations, self.leakage_weight)
+            z = reference.on_grid(channel, rows, bits) if bits else reference.in_disc(channel, rows)
         return (problem.amplitude * antennas**0.5 + task.validity.sum(-2, keepdim=True)) * z
 
 

@@ -1,0 +1,217 @@
+// Back through the steps of band.h, as derived in docs/backward.md. v_a is the cotangent of a.
+//
+// All but `pool` have a task for each place, which is a subcarrier of a channel. The gradient of A
+// is summed in whitened form, and is finished once a channel's last symbol is through.
+#pragma once
+
+#include "ofdm/band.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+template <class Team>
+struct BandBackward : Band<Team> {
+  using Base = Band<Team>;
+  using Real = typename Team::Real;
+  using T = ScalarOf<Real>;
+  using C = Complex<Real>;
+  using Cell = typename Team::Cell;
+  using Block = typename Base::Block;
+  using Tone = typename Base::Tone;
+  using Base::job;
+  using Base::kBlock;
+  using Base::pair;
+  using Base::plan;
+  using Base::stage;
+  using Base::team;
+
+  // After `correct`: writes the tape on the way forward, and adds to the gradients on the way back.
+  CEPFAST_OUTLINE void record(const Tone& tone) {
+    T* const targets = this->targets(tone.task);
+    if (!stage.backward) {
+      T* const q = this->taped_residual(tone.task);
+      for (int i = team.member(); plan.for_channel && i < 2 * job.users; i += Team::kMembers) {
+        q[i] = team.scalars[i] - targets[i];
+      }
+      return;
+    }
+
+    const auto gradient = this->gradient(tone.place);
+    const bool first = stage.iteration == job.iterations;
+    if (first && stage.opens && tone.task % stage.per_channel == 0) {
+      clear(gradient.v_s_times_s, plan.user_cells);
+      if (plan.for_channel) clear(gradient.rows, job.users * plan.antenna_cells);
+    }
+    team.sync();
+    for (int i = team.member(); i < 2 * job.users; i += Team::kMembers) {
+      targets[i] = (first ? 0 : targets[i]) + team.scalars[i];
+    }
+    team.sync();
+    if (plan.for_channel) add_outer_products(tone);
+    if (!stage.iteration) through_symbols(tone);
+  }
+
+  CEPFAST_OUTLINE void finish(int64_t task) {
+    if (stage.step == Step::whiten) return through_whitening(task);
+    if (stage.step == Step::pool) return through_pooling(task);
+    store(task);
+  }
+
+ private:
+  CEPFAST_INLINE void clear(Cell* cells, int count) const {
+    CEPFAST_NO_UNROLL
+    for (int i = 0; i < count; ++i) team.own(cells[i]) = C{};
+  }
+
+  CEPFAST_INLINE int64_t matrix_at(int64_t place) const {
+    return plan.matrices > 1 ? place : place / job.subcarriers;
+  }
+
+  CEPFAST_INLINE Channel<T, T> scaled_channel(int64_t matrix) const {
+    Channel<T, T> channel = this->channel_of(matrix);
+    channel.sigma = this->sizes(matrix)[1];
+    return channel;
+  }
+
+  // out = the sum of factor(j) times row j of a matrix, from row `from` on.
+  template <class Factor>
+  CEPFAST_INLINE void sum_rows(Cell* matrix, int cells, int from, Factor factor, Cell* out) const {
+    clear(out, cells);
+    CEPFAST_NO_UNROLL
+    for (int first = from; first < job.users; first += kBlock) {
+      C factors[kBlock];
+      CEPFAST_UNROLL
+      for (int j = 0; j < kBlock; ++j) factors[j] = first + j < job.users ? factor(first + j) : C{};
+      this->combine(Block(matrix, cells, first, job.users), factors, out, 1);
+    }
+  }
+
+  // L^H v_A gains q (W - B^H w)^H + w (V - B^H q)^H, where w = B W.
+  CEPFAST_INLINE void add_outer_products(const Tone& tone) const {
+    const auto gradient = this->gradient(tone.place);
+    const T* const residual = this->taped_residual(tone.task);
+    Cell* const rest = this->taped_rest(tone.task);
+    const int cells = plan.antenna_cells;
+    Cell* row = gradient.rows;
+    CEPFAST_NO_UNROLL
+    for (int u = 0; u < job.users; ++u, row += cells) {
+      const C q = conj(pair(residual, u)), w = conj(pair(team.scalars, u));
+      CEPFAST_NO_UNROLL
+      for (int i = 0; i < cells; ++i) {
+        team.prefetch(row + plan.gradient_cells + i);
+        const C sum = mul_add(q, team.fetch(gradient.spare[i]), team.own(row[i]));
+        team.own(row[i]) = mul_add(w, team.fetch(rest[i]), sum);
+      }
+    }
+  }
+
+  // v_s is -L^-H times the sum of w.
+  CEPFAST_INLINE void through_symbols(const Tone& tone) const {
+    const auto gradient = this->gradient(tone.place);
+    const T *const s = this->symbols_of(tone.symbol, tone.k), *const sums =
+                                                                  this->targets(tone.task);
+    const Real scale = -this->symbol_scale(s, tone.matrix);
+    Cell* const whitener = this->whitener(tone.matrix);
+    sum_rows(whitener, plan.user_cells, 0, [&](int j) { return pair(sums, j); }, gradient.v_s);
+    CEPFAST_NO_UNROLL
+    for (int i = 0; i < plan.user_cells; ++i) {
+      const Real inverse = team.own(whitener[job.users * plan.user_cells + i]).re;
+      const C v_s = scale * (inverse * team.own(gradient.v_s[i]));
+      team.own(gradient.v_s_times_s[i]).re +=
+          radial(v_s, team.read(s, job.arrays[kSymbols].column, i, job.users));
+      if (!has(job, kGradSymbols)) continue;
+      T* const out = locate<T>(job, kGradSymbols, stage.first + tone.symbol);
+      team.write(out + 2 * tone.k * job.arrays[kGradSymbols].band, i, job.users, v_s);
+    }
+  }
+
+  // Turns the rows into the conjugate of v_A. Scaling a user's row, its symbols and the root of its
+  // lambda alike changes nothing, which gives the cotangent of that lambda from the other two.
+  CEPFAST_INLINE void through_whitening(int64_t place) const {
+    const int64_t matrix = matrix_at(place);
+    const Channel<T, T> channel = scaled_channel(matrix);
+    const auto gradient = this->gradient(place);
+    const Cell* const whitener = this->whitener(matrix);
+    double v_log_lambda = 0;
+    CEPFAST_NO_UNROLL
+    for (int u = 0; u < job.users; ++u) {
+      Cell* const row = gradient.rows + u * plan.antenna_cells;
+      const auto entry = [&](int j) { return conj(team.entry(whitener + j * plan.user_cells, u)); };
+      sum_rows(gradient.rows, plan.antenna_cells, u, entry, gradient.spare);
+      const Real inverse = entry(job.users).re;
+      Real overlap{};
+      const T energy = team.total(this->read_row(channel, u, [&](int i, C a) {
+        const C v_a = inverse * team.own(gradient.spare[i]);
+        overlap += radial(v_a, conj(a));
+        team.own(row[i]) = v_a;
+        team.own(gradient.spare[i]) = conj(a);
+      }));
+      const T own = -(team.total(overlap) + team.first(team.entry(gradient.v_s_times_s, u).re)) / 2;
+      const bool floored = this->floor_for(energy) > this->lambda_of(matrix);
+      v_log_lambda += floored ? 0 : own;
+      CEPFAST_NO_UNROLL
+      for (int i = 0; floored && i < plan.antenna_cells; ++i) {
+        team.own(row[i]) =
+            mul_add(splat<Real>(2 * own / energy), team.own(gradient.spare[i]), team.own(row[i]));
+      }
+    }
+    if (team.leads()) this->v_log_lambda(place) = v_log_lambda;
+  }
+
+  CEPFAST_INLINE void through_pooling(int64_t channel) const {
+    double sum = 0;
+    CEPFAST_NO_UNROLL
+    for (int k = team.member(); k < job.subcarriers; k += Team::kMembers) {
+      sum += this->v_log_lambda(channel * job.subcarriers + k);
+    }
+    sum = team.total(sum);
+    if (team.leads()) this->regularizer(channel).pull = sum * this->regularizer(channel).slope;
+  }
+
+  // Of the places in this wave that add to one matrix of v_H, the first one's task takes them all.
+  CEPFAST_INLINE void store(int64_t place) const {
+    const int64_t own = place / job.subcarriers, channels = stage.symbols / stage.per_channel;
+    const int k = static_cast<int>(place % job.subcarriers);
+    const bool flat = has(job, kGradChannel) && !job.arrays[kGradChannel].band;
+    const auto problem_of = [&](int64_t channel) {
+      return (stage.first / job.block + channel) * job.block;
+    };
+    if ((flat && k) || (own && problem_of(own) % plan.repeats)) return;
+    bool fresh = problem_of(own) % plan.repeats == 0;
+    int64_t channel = own;
+    do {
+      CEPFAST_NO_UNROLL
+      for (int j = k; j < (flat ? job.subcarriers : k + 1); ++j, fresh = false) {
+        store_one(channel, problem_of(channel), j, fresh);
+      }
+    } while (++channel < channels && problem_of(channel) % plan.repeats);
+  }
+
+  CEPFAST_INLINE void store_one(int64_t index, int64_t problem, int k, bool fresh) const {
+    const int64_t place = index * job.subcarriers + k, matrix = matrix_at(place);
+    const Channel<T, T> channel = scaled_channel(matrix);
+    const double size = this->sizes(matrix)[0] * channel.sigma;
+    const Real pull =
+        splat<Real>(size > 0 ? this->regularizer(index).pull / channel.sigma / size : 0);
+    const Array &v_H = job.arrays[kGradChannel], &v_log_scale = job.arrays[kGradLogScale];
+    T* const first = v_H.data ? locate<T>(job, kGradChannel, problem) + 2 * k * v_H.band : nullptr;
+    T* const scales = v_log_scale.data ? locate<T>(job, kGradLogScale, problem) : nullptr;
+    CEPFAST_NO_UNROLL
+    for (int u = 0; u < job.users; ++u) {
+      Cell* const row = this->gradient(place).rows + u * plan.antenna_cells;
+      const Real factor = splat<Real>(channel.factor(job, u));
+      Real overlap{};
+      this->read_row(channel, u, [&](int i, C a) {
+        const C v_a = mul_add(pull, a, conj(team.own(row[i])));
+        overlap += radial(v_a, a);
+        if (!first) return;
+        T* const out = first + 2 * u * v_H.row;
+        const C old = fresh ? C{} : team.read(out, 1, i, job.antennas);
+        team.write(out, i, job.antennas, mul_add(factor, v_a, old));
+      });
+      const T total = team.total(overlap);
+      if (scales && team.leads()) scales[k * v_log_scale.band + u] = total;
+    }
+  }
+};
+
+}  // namespace cepfast::CEPFAST_TARGET

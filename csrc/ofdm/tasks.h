@@ -1,0 +1,77 @@
+// What a team does with one task of a step. The way forward and the way back share the products
+// and the DFT, so each of those is compiled once.
+#pragma once
+
+#include "ofdm/band_backward.h"
+#include "ofdm/samples_backward.h"
+
+namespace cepfast::CEPFAST_TARGET {
+
+template <class Team>
+CEPFAST_INLINE void run_along_band(BandBackward<Team>& band, int64_t task) {
+  const Stage& stage = band.stage;
+  if (stage.step != Step::band) return stage.backward ? band.finish(task) : band.prepare(task);
+
+  // On the way back the symbols of a subcarrier add to one gradient, so they are one task.
+  const int64_t symbols = stage.backward ? stage.per_channel : 1;
+  CEPFAST_NO_UNROLL
+  for (int64_t i = task * symbols; i < (task + 1) * symbols; ++i) {
+    const auto tone = band.tone_of(i);
+    band.correct(tone, !band.plan.for_channel ? nullptr
+                       : stage.backward       ? band.gradient(tone.place).spare
+                                              : band.taped_rest(i));
+    if (band.plan.tapes) band.record(tone);
+  }
+}
+
+template <class Team>
+CEPFAST_INLINE void run_along_time(const SamplesBackward<Team>& samples, int64_t task) {
+  using Real = typename Team::Real;
+  using C = Complex<Real>;
+  const Job& job = samples.job;
+  const Plan& plan = samples.plan;
+  const Stage& stage = samples.stage;
+  Team& team = samples.team;
+  if (stage.step == Step::tables) return samples.make_tables();
+
+  const int64_t symbol = task / plan.columns;
+  const int column = static_cast<int>(task % plan.columns);
+  auto* const exchange = samples.exchange(symbol, column * Team::kColumn / Team::kCell);
+  const int* const bins = samples.bins();
+  const bool last = stage.iteration == job.iterations, ends = last && !stage.backward;
+  const Real unitary = inverse_root(splat<Real>(job.fft_size));
+  C *const panel = team.panel, *const state = samples.state(task);
+  C* const tape = plan.tapes ? samples.taped_samples(task) : nullptr;
+
+  team.each(plan.length, [&](int i) { panel[i] = C{}; });
+  if (last && stage.backward) samples.load_cotangent(symbol, column, state);
+  team.sync();
+  team.each(last && stage.backward ? 0 : job.subcarriers,
+            [&](int k) { panel[bins[k]] = unitary * team.own(exchange[k], column); });
+  team.sync();
+
+  const auto rule = samples.rule_for(symbol, column, stage.iteration, stage.now);
+  typename SamplesBackward<Team>::Retreat back{};
+  if (stage.backward) back = samples.retreat_for(symbol, column);
+  Real strain{}, poison{};
+  samples.round_trip(!ends, [&](int first, int count) {
+    poison += Real{} * panel[first].re;
+    team.sync();
+    if (stage.backward) {
+      samples.retreat(rule, back, panel + first, state + first, tape + first, count);
+    } else {
+      strain +=
+          samples.advance(rule, panel + first, state + first, tape ? tape + first : tape, count);
+    }
+  });
+
+  if (ends) return plan.tapes ? team.sync() : samples.store(symbol, column, state, poison);
+  team.each(job.subcarriers,
+            [&](int k) { team.own(exchange[k], column) = unitary * panel[bins[k]]; });
+  const int k = stage.iteration;
+  if (!stage.backward) return samples.leave_sum(samples.strain(symbol, k), column, strain);
+  samples.leave_sum(samples.v_eta(symbol, k), column, back.v_eta);
+  samples.leave_sum(samples.cotangent_size(symbol, k), column, back.size);
+}
+
+}  // namespace cepfast::CEPFAST_TARGET
