@@ -231,6 +231,8 @@ def check_margin(case, users, antennas, batch=3, dtype=WIDE, device="cpu"):
     for channel, options in ((H, {}), (H[0], {"power": 1.3, "x0": x0})):
         options.update(gain=gain, phase_bits=bits)
         assert_twins_agree(method, s, channel, **options)
+    if bits:  # at a lower gain the sweeps are steep
+        assert_twins_agree(method, s, H, gain=0.45 * gain, phase_bits=bits)
 
 
 MIXED = ("qpsk", "256qam", "8psk", "16qam", "bpsk", "64qam", "16psk")

@@ -85,10 +85,10 @@ def test_every_modulation_on_every_grid(backend, modulation, bits):
 @pytest.mark.parametrize("modulation", ["16qam", "8psk", "256qam"])
 def test_no_single_step_lowers_the_loss_after_many_sweeps(modulation):
     s, H = draw(modulation)
-    x = cepfast.Margin(modulation, 5, 100)(s, H, gain=2.0, phase_bits=3)
+    x = cepfast.Margin(modulation, 5, 100)(s, H, gain=1.1, phase_bits=3)
 
     def at(x):
-        return steep_loss(modulation, s, (H @ x[..., None])[..., 0] / 2)
+        return steep_loss(modulation, s, (H @ x[..., None])[..., 0] / 1.1)
 
     turns = torch.cat([torch.eye(24), -torch.eye(24)]).double()[:, None] * math.pi / 4
     assert (at(x * torch.exp(1j * turns)) >= 0.9999 * at(x)).all()
@@ -148,11 +148,20 @@ def test_there_is_no_floor_at_high_snr(link, snr_db, most):
         Link("line of sight 0.3", 8, 32, "64qam", False, 8),
         Link("path loss 40 dB", 12, 32, "qpsk", True, 2),
         Link("Rayleigh", 16, 16, "bpsk", False, 1),
+        Link("multipath 2", 8, 64, "qpsk", False, 3),
     ],
     ids=str,
 )
 def test_on_hard_links_it_is_not_behind_admm_and_does_not_rise(link):
     assert [breach for breach in suite.breaches(link, 24, 8) if breach.rule >= 4] == []
+
+
+@pytest.mark.parametrize(
+    "link", [Link("Rayleigh", 8, 32, name, False, 2) for name in ("8psk", "16qam")], ids=str
+)
+@pytest.mark.slow
+def test_no_multiple_of_the_gain_is_much_better(link):
+    assert [breach for breach in suite.breaches(link, 24, 8) if breach.rule == 7] == []
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,10 @@ from cepfast.reference.phase_grid import into_hull, nearest_on_grid
 from cepfast.reference.scaling import Scaled
 
 MOST_COARSE_BITS = 4  # with more, the grid is so near the circle that ADMM gives the better start
-FAR = 5  # a problem is far out of reach if it misses by more than one part in this many of |s|^2
+# A channel's demand is the trace of G: about the share of the power that zero forcing would take.
+# choose_gain asks for more than these only where noise makes most errors, and all margins count.
+QAM_DEMAND, PSK_DEMAND = 0.38, 0.56
+UNHEARD = 0.999  # an entry on the diagonal of G times lambda, for a user whom nothing reaches
 # The steep loss sets in this share of a margin deeper inside than the symbol lies. Past a boundary
 # a user is lost, and its loss grows only as a square, or it would rule the others.
 HEADROOM = 0.2
@@ -29,13 +32,14 @@ class Tuning(NamedTuple):
     reflection: float
     first_push: float  # by how much an iteration stretches z toward the corners of the hull
     last_push: float
+    demand: float  # on those limits, as more damping makes G smaller
 
 
-FREE = Tuning(48, 1.2, 1.2, 0.95, 0, 0, 0)  # with this momentum, a step over 1.34 is unstable
+FREE = Tuning(48, 1.2, 1.2, 0.95, 0, 0, 0, 0.42)  # with this momentum, a step over 1.34 is unstable
 FINE = FREE._replace(last_push=0.2)
 # For the least BER over unlike links. The early steps are too long to settle, which shakes z out of
 # poor corners.
-COARSE = Tuning(8, 1.48, 1.26, 0.915, 0.3, 0.055, 0.205)
+COARSE = Tuning(8, 1.48, 1.26, 0.915, 0.3, 0.055, 0.205, 1)
 
 
 class Regions:
@@ -124,25 +128,28 @@ def margin(task: Scaled, regions: Regions, iterations: int, sweeps: int, phase_b
         w_ahead = w + tuning.momentum * (w - w_old)
 
     if phase_bits:
-        z = sweep(task, regions, z, sweeps, phase_bits)
+        diagonal = G.diagonal(dim1=-2, dim2=-1).real
+        demand = diagonal.where(diagonal * regularizer < UNHEARD, 0).sum(-1, True) * task.sigma**2
+        noisy = demand > tuning.demand * (QAM_DEMAND if regions.any_qam else PSK_DEMAND)
+        z = sweep(task, regions, z, sweeps, phase_bits, noisy)
     if start is None:
         return z
     start = nearest_on_grid(start, phase_bits) * z.shape[-1] ** -0.5 if phase_bits else start
     return z.where(regions.loss(multiply(A, z) - s) < regions.loss(multiply(A, start) - s), start)
 
 
-def sweep(task: Scaled, regions: Regions, z: Tensor, sweeps: int, phase_bits: int) -> Tensor:
+def sweep(
+    task: Scaled, regions: Regions, z: Tensor, sweeps: int, phase_bits: int, noisy: Tensor
+) -> Tensor:
     """Round ``z``; then each antenna in turn takes a step either way, if that lowers the loss."""
     A, s, served = task.A, task.s, scheduled(task.A)
     z = nearest_on_grid(z, phase_bits) * z.shape[-1] ** -0.5
     step = complex(math.cos(2 * math.pi / 2**phase_bits), math.sin(2 * math.pi / 2**phase_bits))
     r = multiply(A, z) - s
-    # Where much of s is missing, PSK needs amplitude more than phase.
-    far = (FAR * regions.distance(r) > inner(s, s)) & regions.any_psk
 
     def loss(r: Tensor, power: int) -> Tensor:
         usual = regions.steep_loss(r, power, task.sigma, served) if power > 2 else regions.loss(r)
-        return regions.distance(r).where(far, usual)
+        return regions.distance(r).where(noisy, usual)
 
     entries = list(z.split(1, -1))
     for turn in range(sweeps):

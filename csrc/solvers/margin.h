@@ -37,7 +37,17 @@ struct Margin {
     }
   }
 
-  CEPFAST_INLINE void prepare(Team& team) { whiten(team, tuning_for(team.job).damping); }
+  CEPFAST_INLINE void prepare(Team& team) {
+    whiten(team, tuning_for(team.job).damping);
+    // The trace of G, without the users whom nothing reaches.
+    team.inverse_size = Real{};
+    CEPFAST_NO_UNROLL
+    for (int k = 0; k < team.job.users; ++k) {
+      const Real own = team.get(team.square[k], k).re;
+      const Real lambda = team.get(team.square[team.job.users], k).re;
+      team.inverse_size += own * lambda < splat<Real>(kUnheard) ? own : Real{};
+    }
+  }
 
   CEPFAST_INLINE void solve(Team& team) {
     const Job& job = team.job;
@@ -62,18 +72,19 @@ struct Margin {
 
  private:
   // The reference says what each of these is for.
-  static constexpr int kMostCoarseBits = 4, kFar = 5;
+  static constexpr int kMostCoarseBits = 4;
+  static constexpr double kQamDemand = 0.38, kPskDemand = 0.56, kUnheard = 0.999;
   static constexpr double kHeadroom = 0.2, kSteepest = 1 + kHeadroom;
 
   struct Tuning {
     int damping;
-    double first_step, last_step, momentum, reflection, first_push, last_push;
+    double first_step, last_step, momentum, reflection, first_push, last_push, demand;
   };
 
   static CEPFAST_INLINE Tuning tuning_for(const Job& job) {
-    if (!job.phase_bits) return {48, 1.2, 1.2, 0.95, 0, 0, 0};
-    if (job.phase_bits > kMostCoarseBits) return {48, 1.2, 1.2, 0.95, 0, 0, 0.2};
-    return {8, 1.48, 1.26, 0.915, 0.3, 0.055, 0.205};
+    if (!job.phase_bits) return {48, 1.2, 1.2, 0.95, 0, 0, 0, 0.42};
+    if (job.phase_bits > kMostCoarseBits) return {48, 1.2, 1.2, 0.95, 0, 0, 0.2, 0.42};
+    return {8, 1.48, 1.26, 0.915, 0.3, 0.055, 0.205, 1};
   }
 
   static CEPFAST_INLINE C near(const Job& job, C z) {
@@ -231,24 +242,16 @@ struct Margin {
     team.for_antennas([&](int n) { swept[n] = z[n] = nearest_on_grid(job, z[n]); });
     problem.residual(team, z);
 
-    // Where much of s is missing, PSK needs amplitude more than phase, and the loss is the distance
-    // to the harmless misses.
-    const auto distance = [&](int u, C miss) { return norm(miss - harmless(true, u, miss)); };
-    Real sizes[2] = {};
-    if (psk) {
-      team.sum_users(sizes, [&](int u, Real* sum) {
-        sum[0] += distance(u, r[u]);
-        sum[1] += norm(problem.s[u]);
-      });
-    }
-    const auto far = splat<Real>(kFar) * sizes[0] > sizes[1];
-    const bool some_far = any(far);
+    // A gain that asks for this much power was chosen against noise, and then all margins count.
+    const double most = (any_qam ? kQamDemand : kPskDemand) * tuning_for(job).demand * job.antennas;
+    const auto noisy = team.inverse_size * team.sigma * team.sigma > splat<Real>(most);
+    const bool some_noisy = any(noisy);
 
     CEPFAST_NO_UNROLL
     for (int round = 0; round < job.phase_sweeps && team.proceeds(); ++round) {
       const auto cost = [&](int u, C miss) {
         const Real usual = round ? steep_loss(psk, round > 1, u, miss) : loss(psk, u, miss);
-        return some_far ? (far ? distance(u, miss) : usual) : usual;
+        return some_noisy ? (noisy ? norm(miss - harmless(psk, u, miss)) : usual) : usual;
       };
       Real least[1];
       team.sum_users(least, [&](int u, Real* sum) { sum[0] += cost(u, r[u]); });
