@@ -32,7 +32,7 @@ _LOOKS = {
 LABELS = {name: label for name, (label, *_) in _LOOKS.items()}
 _COLORS = ("#332288", "#CC6677", "#117733", "#999933", "#882255", "#44AA99", "#555555")
 _MARKERS = "osv^pP*d<>X"
-_LINES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
+_LINES: tuple[Any, ...] = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))
 Y_LABELS = {
     "ber": "Bit error rate",
     "ser": "Symbol error rate",
@@ -47,7 +47,8 @@ def styles(names: Iterable[Any]) -> dict[Any, dict[str, Any]]:
     names = list(names)
     taken = {look for name in names if name in _LOOKS for look in _LOOKS[name][1:3]}
     free = ([look for look in looks if look not in taken] or looks for looks in (_COLORS, _MARKERS))
-    others = zip(*map(itertools.cycle, (*free, _LINES)), strict=False)
+    kinds: list[Iterable[Any]] = [*free, _LINES]
+    others = zip(*(itertools.cycle(kind) for kind in kinds), strict=False)
     found = {}
     for name in names:
         color, marker, line = _LOOKS[name][1:] if name in _LOOKS else next(others)
