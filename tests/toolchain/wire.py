@@ -29,7 +29,7 @@ def read_request(stream):
         name, *values = words
         if name == "run":
             return settings, arrays
-        if name == "solver":
+        if name in ("solver", "modulations"):
             settings[name] = values[0]
         elif len(values) == 1:
             settings[name] = int(values[0]) if values[0].isdigit() else float(values[0])
