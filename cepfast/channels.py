@@ -4,7 +4,7 @@
 torch's global generator.
 """
 
-from cepfast.files.arrays.channels import load
+from cepfast.files.arrays.loading import load
 from cepfast.link.channels.models import multipath, rayleigh, symbols, tdl
 
 __all__ = ["load", "multipath", "rayleigh", "symbols", "tdl"]

@@ -175,6 +175,8 @@ def checked_bins(subcarriers: Any, fft_size: int) -> Tensor:
     """The bins as they are given, or so many around bin 0."""
     if isinstance(subcarriers, (int, np.integer)):
         return centred(whole_number("subcarriers", subcarriers, 1), fft_size)
+    if isinstance(subcarriers, range):  # a long one must not be written out
+        centred(max(0, -((subcarriers.start - subcarriers.stop) // subcarriers.step)), fft_size)
     given = as_tensor("subcarriers", subcarriers).detach().cpu()
     if given.dtype == torch.bool:
         raise TypeError("subcarriers holds the numbers of bins, not a mask; pass flatnonzero(mask)")

@@ -66,6 +66,10 @@ class Constellation:
         moved.points, moved._bit_errors = self.points.to(device), self._bit_errors.to(device)
         return moved
 
+    def labels_of(self, y: Tensor) -> Tensor:
+        """Of the nearest points."""
+        return self._region(self.points).argsort().int()[self._region(y)]
+
     def bit_errors(self, labels: Tensor, y: Tensor) -> Tensor:
         """How many bits of each label the nearest point to ``y`` gets wrong."""
         index = self._region(y).add_(labels, alpha=len(self.points))
@@ -99,6 +103,9 @@ class Alphabets:
 
     def symbols(self, labels: Tensor, dtype: torch.dtype) -> Tensor:
         return self._each(labels, lambda own, users: own.points.to(dtype)[labels[users]])
+
+    def labels_of(self, y: Tensor) -> Tensor:
+        return self._each(y, lambda own, users: own.labels_of(y[users]))
 
     def bit_errors(self, labels: Tensor, y: Tensor) -> Tensor:
         return self._each(y, lambda own, users: own.bit_errors(labels[users], y[users]))
@@ -178,6 +185,15 @@ def check_symbols(s: Tensor, served: Tensor, names: tuple[str, ...]) -> None:
         f"the symbols are not {name}: s[{', '.join(map(str, index))}] is {s[index].item():.4g}. "
         f"{remedy}"
     )
+
+
+def energy_scale(s: Tensor) -> float:
+    """By how much ``s`` is larger than at unit energy: exactly, if it lies on a constellation."""
+    sent = s[s != 0]
+    if not len(sent):
+        return 1.0
+    scaled = _scaled_modulation(sent[:65_536])
+    return scaled[1] if scaled else float(sent.abs().square().mean().sqrt())
 
 
 def _scaled_modulation(s: Tensor) -> tuple[str, float] | None:

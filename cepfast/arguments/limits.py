@@ -5,6 +5,8 @@ import operator
 from collections.abc import Collection
 from typing import Any, Literal
 
+from cepfast.arguments import memory
+
 MAX_USERS = 256
 MAX_ANTENNAS = 4096
 MAX_ITERATIONS = 1_000_000
@@ -105,9 +107,7 @@ def check_memory(what: str, size: int, remedy: str) -> None:
     """Refuse ``size`` bytes that the machine cannot give, before anything tries to take them."""
     if size < 2**28:
         return
-    import psutil
-
-    available = psutil.virtual_memory().available
+    available = memory.available()
     if size > available:
         raise MemoryError(
             f"{what} needs {size / 1e9:,.1f} GB and {available / 1e9:,.1f} GB is free; {remedy}"

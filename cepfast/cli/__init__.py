@@ -11,11 +11,12 @@ from cepfast.cli.parser import build_parser
 
 # The library's warnings name its Python interface. These are the same remedies as options.
 _REMEDIES = {
-    "out of reach": "On the command line: --normalize users, or --gain auto.",
+    "out of reach": "On the command line: --normalize users, --gain auto, or --scale-symbols.",
     "only noise": "On the command line: --normalize users.",
     "may be transposed": "On the command line: --axes.",
     "all-zero row": "On the command line: groups from a pool in --axes leave such users out.",
     "were trained for": "On the command line: cepfast train --start, then --weights.",
+    "interference alone": "On the command line: --axes, --users and --gain auto or per-user.",
     "too coarse": "On the command line: --oversampling.",
     "has diverged": "On the command line: --normalize spectral, or the method admm.",
 }

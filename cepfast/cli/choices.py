@@ -11,6 +11,7 @@ from cepfast.arguments.band import FLAT, Band, band_option
 from cepfast.cli import report
 from cepfast.files.arrays.channels import Data, read
 from cepfast.files.arrays.pool import Pool
+from cepfast.files.arrays.responses import Wanted
 from cepfast.link.channels.models import MODEL_NAMES, MODELS
 from cepfast.precoders.base import Precoder
 from cepfast.precoders.cepnet import CEPNet
@@ -88,6 +89,8 @@ def data(options: Namespace, **symbols: Any) -> Data:
         axes=options.axes,
         users=options.users,
         normalize=options.normalize,
+        delays=options.delays,
+        wanted=Wanted(*(getattr(options, name, None) for name in Wanted._fields)),
         **symbols,
     )
     if band(options).axes and not options.axes and "batch" in found.axes:
@@ -116,5 +119,9 @@ def channels(options: Namespace) -> Any:
     if options.h_var or options.axes or options.normalize:
         raise ValueError(
             f"--h-var, --axes and --normalize are for a file, not for {options.channels}"
+        )
+    if options.delays or options.band_order or options.subcarrier_spacing is not None:
+        raise ValueError(
+            "--delays, --subcarrier-spacing and --band-order are for a file; leave them out"
         )
     return options.channels

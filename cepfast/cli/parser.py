@@ -8,6 +8,7 @@ from typing import Any
 
 import cepfast
 from cepfast.arguments.modulations import BITS, Modulation, modulation_option
+from cepfast.cli import report
 from cepfast.precoders.registry import BASELINES, REGISTRY
 
 _MODULATIONS = f"{', '.join(BITS)} (default: 16qam); or one for each user, as in qpsk,16qam"
@@ -56,7 +57,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _precode(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("channels", metavar="FILE", help="a .npy, .npz, .mat or .h5 file with H, and perhaps s")
+    add(
+        "channels",
+        metavar="FILE",
+        help="a .npy, .npz, .mat, .h5 or .csv file with H, and perhaps s",
+    )
     add("-o", "--output", required=True, metavar="OUT", help="a .npz or .mat file to write")
     add("--method", choices=_METHODS, default="admm", help="(default: admm)")
     _precoder_options(parser)
@@ -72,6 +77,7 @@ def _precode(parser: argparse.ArgumentParser) -> None:
     add("--groups", type=int, metavar="N", help="draw N groups from a pool (default: file order)")
     add("--s-var", metavar="NAME", help="the symbols' variable, or REAL,IMAG; 'none' draws them")
     add("--s-axes", metavar="AXES", help="the symbols' axes: users, batch, vectors and parts")
+    add("--scale-symbols", action="store_true", help="scale the file's symbols to unit energy")
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
@@ -185,7 +191,7 @@ def _channel_options(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         metavar="CHANNELS",
         help="multipath (the default), rayleigh, tdl (the default with --fft-size), or a .npy, "
-        ".npz, .mat or .h5 file",
+        ".npz, .mat, .h5 or .csv file",
     )
     add("--antennas", type=int, metavar="N", help="of a model (default: 64)")
     add("--modulation", type=_modulation, default="16qam", help=_MODULATIONS)
@@ -204,7 +210,15 @@ def _file_options(parser: argparse.ArgumentParser) -> Any:
         "--axes",
         metavar="AXES",
         help="its axes in order, as in antennas,users,batch. Also: subcarriers, pool (users to "
-        "make groups of) and parts (real and imaginary). Or sionna, or deepmimo",
+        "make groups of), parts (real and imaginary), and for impulse responses taps or paths. Or "
+        "sionna, or deepmimo",
+    )
+    add("--delays", metavar="NAME", help="the variable with the paths' delays, in seconds")
+    add("--subcarrier-spacing", type=float, metavar="HZ", help="for paths, such as 30e3")
+    add(
+        "--band-order",
+        choices=("centred", "dft"),
+        help="of a band as long as --fft-size: with bin 0 in the middle (the default), or first",
     )
     add("--users", type=int, metavar="N", help="in a group from a pool; of a model (default: 16)")
     add(
@@ -282,14 +296,29 @@ def _gain(text: str) -> float | str:
 
 
 def _sweep(text: str) -> list[float]:
-    try:
+    """A range is FIRST:LAST:STEP, or where only that makes sense, MATLAB's FIRST:STEP:LAST."""
+    with contextlib.suppress(ValueError):
         if ":" not in text:
             return [float(word) for word in _words(text)]
-        first, last, step = map(float, text.split(":"))
+        first, second, third = map(float, text.split(":"))
+        own, matlabs = _steps(first, second, third), _steps(first, third, second)
+        if own and len(matlabs) > 1 and own != matlabs:
+            report.note(
+                f"Took {text} as FIRST:LAST:STEP, which is {len(own)} SNR(s) up to {own[-1]:g} dB. "
+                f"For what MATLAB means by it, write {first:g}:{third:g}:{second:g}"
+            )
+        if own or matlabs:
+            return own or matlabs
+    message = f"{text!r} is not values such as 10,20 or a range FIRST:LAST:STEP such as 0:30:5"
+    raise argparse.ArgumentTypeError(message)
+
+
+def _steps(first: float, last: float, step: float) -> list[float]:
+    """Empty if these make no range."""
+    try:
         count = int((last - first) / step + 1e-9) + 1
-        if not 0 < count <= 1000 or (count == 1 and first != last):
-            raise ValueError
     except (ValueError, ArithmeticError):
-        message = f"{text!r} is not values such as 10,20 or a range FIRST:LAST:STEP such as 0:30:5"
-        raise argparse.ArgumentTypeError(message) from None
+        return []
+    if not 0 < count <= 1000 or (count == 1 and first != last):
+        return []
     return [round(first + i * step, 9) for i in range(count)]

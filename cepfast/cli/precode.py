@@ -4,6 +4,7 @@ import functools
 import time
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ import torch
 from torch import Tensor
 
 from cepfast.arguments.band import Band
-from cepfast.arguments.constellations import modulations_of
+from cepfast.arguments.constellations import Alphabets, energy_scale, modulations_of
 from cepfast.arguments.diagnosis import warn_if_overloaded
 from cepfast.arguments.limits import check_memory, noise_option, positive_number, whole_number
+from cepfast.arguments.modulations import of_users, squared_margin
 from cepfast.arguments.schedule import note_gaps, scheduled
 from cepfast.cli import choices, report
 from cepfast.files import documents, precoded
@@ -21,6 +23,7 @@ from cepfast.files.arrays import formats
 from cepfast.files.arrays.channels import Data
 from cepfast.files.arrays.layout import Axes
 from cepfast.files.arrays.pool import Groups, Pool
+from cepfast.link import interference
 from cepfast.link.channels.models import stream, symbols
 from cepfast.link.metrics import decibels
 from cepfast.precoders.base import Precoder
@@ -28,6 +31,8 @@ from cepfast.precoders.in_pieces import precode_in_pieces
 from cepfast.precoders.ofdm.precoder import OFDM
 
 FORMAT_VERSION = 1
+_HARMLESS_MUI = squared_margin("256qam") / 10  # to any modulation
+_HARMFUL_SHARE = 0.2  # of the power of symbols that lie on no known constellation
 _FIGURES = {
     "papr_db": ("PAPR", "{:.1f} dB"),
     "aclr_db": ("ACLR", "{:.1f} dB"),
@@ -44,6 +49,8 @@ def run(options: Namespace) -> None:
     whole_number("--seed", options.seed, 0)
 
     data = choices.data(options, with_symbols=True, s_variable=options.s_var, s_axes=options.s_axes)
+    if options.scale_symbols:
+        data = replace(data, s=_at_unit_energy(data.s))
     in_file: Axes = ("subcarriers",) if "subcarriers" in data.axes else ()
     H = data.H
     extras: dict[str, tuple[Tensor, Axes]] = {}
@@ -55,7 +62,7 @@ def run(options: Namespace) -> None:
         H = H.channels(groups)
     elif options.groups is not None:
         raise ValueError("--groups is for a pool of users; name its axis 'pool' in --axes")
-    if extras or options.normalize:
+    if extras or options.normalize or data.derived:
         extras["H"] = (H, (*in_file, "users", "antennas"))
     warn_if_overloaded(H.shape[-2], H.shape[-1], given=True)
     served = scheduled(H).expand(H.shape[:-1])
@@ -112,6 +119,51 @@ def run(options: Namespace) -> None:
     used = served.flatten(mui.dim() - 1).any(-1)
     levels = (mui[used] if used.any() else mui).double().flatten().numpy()
     _summarize(options, contents, levels, H.shape[-2:], seconds, figures)
+    if finding := _errors_left(precoder, s, H, x, gain, levels.mean(), noise):
+        impaired = bool(options.phase_bits)
+        interference.warn_of_interference(finding, *H.shape[-2:], impaired=impaired)
+
+
+def _at_unit_energy(s: Tensor | None) -> Tensor:
+    if s is None:
+        raise ValueError("--scale-symbols is for a file's own symbols, and drawn ones need none")
+    scale = energy_scale(s)
+    report.note(f"Divided the symbols by {scale:.6g}, which gives them unit energy")
+    return s / scale
+
+
+def _errors_left(
+    precoder: Precoder,
+    s: Tensor,
+    H: Tensor,
+    x: Tensor,
+    gain: Tensor,
+    mui: float,
+    noise: float | None,
+) -> str:
+    """What the users would get wrong without noise, if that is much and noise is not the cause."""
+    if mui < _HARMLESS_MUI:
+        return ""
+    core = 2 + len(precoder._band().axes)
+    H, gain = H.unsqueeze(-core - 1), gain.view(*gain.shape[:-1], *[1] * (core - 1), -1)
+    y, served = precoder.receive(H, x, gain=gain), scheduled(H).expand(s.shape)
+    if not served.any():
+        return ""
+    misses = (y - s).abs().square()[served]
+    if (
+        noise is not None
+        and misses.median() < (noise / gain**2).expand(s.shape)[served].median() / 4
+    ):
+        return ""
+    modulation = modulations_of(s, served)
+    alphabets = Alphabets(of_users(modulation or "qpsk", s.shape[-1]), s.device)
+    labels = alphabets.labels_of(s)
+    if not modulation or (alphabets.symbols(labels, s.dtype) - s)[served].abs().max() > 0.01:
+        share = float(misses.mean() / s[served].abs().square().mean())
+        return f"it has {share:.0%} of the symbols' power" if share > _HARMFUL_SHARE else ""
+    bits = (served * torch.tensor(alphabets.bits)).sum()
+    rate = float(alphabets.bit_errors(labels, y)[served].sum() / bits)
+    return f"without noise, the BER would be {rate:.2g}" if rate > interference.MANY_ERRORS else ""
 
 
 def _noise_power(options: Namespace) -> float | None:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -19,6 +20,11 @@ def check_writable(path: FilePath) -> None:
         raise FileNotFoundError(f"cannot write {path}: there is no folder {folder}; create it")
     if not os.access(folder, os.W_OK):
         raise PermissionError(f"cannot write {path}: the folder {folder} is read-only")
+    # The superuser may write to anything, so the mode is asked too.
+    if os.path.exists(path) and not (os.access(path, os.W_OK) and os.stat(path).st_mode & 0o222):
+        raise PermissionError(
+            f"cannot write {path}: it is write-protected; name another file, or chmod u+w it"
+        )
 
 
 @contextlib.contextmanager
@@ -29,6 +35,8 @@ def atomically(path: FilePath) -> Iterator[BinaryIO]:
     partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         with open(partial, "x+b") as file:
+            if target.exists():
+                shutil.copymode(target, partial)
             yield file
             file.flush()
             os.fsync(file.fileno())

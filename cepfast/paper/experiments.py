@@ -12,6 +12,7 @@ from torch import Tensor
 
 from cepfast.arguments.diagnosis import DIVERGED, expecting
 from cepfast.link.channels.models import multipath, symbols
+from cepfast.link.interference import INTERFERENCE
 from cepfast.link.metrics import Estimate, decibels
 from cepfast.link.monte_carlo.experiment import simulate
 from cepfast.link.simulation import Curve
@@ -39,6 +40,7 @@ class Results:
 
 
 @expecting(DIVERGED)
+@expecting(INTERFERENCE)
 def run_all(nets: dict[str, CEPNet], vectors: int, seed: int, device: torch.device) -> Results:
     """``nets`` has ``cepnet`` and ``spectral``, and each of those with ``_rayleigh``."""
     nets = {name: net.to(device) for name, net in nets.items()}

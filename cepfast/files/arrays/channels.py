@@ -1,10 +1,10 @@
 """From a user's file to channels in the library's axis order."""
 
 import contextlib
-import os
-import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,11 +12,11 @@ from torch import Tensor
 
 from cepfast.arguments.arrays import mean_power
 from cepfast.arguments.diagnosis import warn
-from cepfast.arguments.limits import check_size, one_of, shown
-from cepfast.files.arrays import formats, guessing, layout, variables
-from cepfast.files.arrays.layout import LEADING, Axes
+from cepfast.arguments.limits import check_size
+from cepfast.files.arrays import formats, guessing, layout, responses, variables
+from cepfast.files.arrays.layout import IN_TIME, LEADING, Axes
 from cepfast.files.arrays.pool import Pool, normalized
-from cepfast.files.atomic import FilePath
+from cepfast.files.arrays.responses import Wanted
 
 Note = Callable[[str], None]
 
@@ -27,65 +27,9 @@ class Data:
 
     H: Tensor | Pool  # [*batch, S, Nu, Nt]
     s: Tensor | None  # [*batch, S, vectors, Nu], perhaps without its first axes
-    axes: Axes  # as stored
+    axes: Axes  # as stored, but with subcarriers in place of taps or paths
     s_axes: Axes
-
-
-def load(
-    path: FilePath,
-    *,
-    variable: str | None = None,
-    axes: str | Sequence[str] | None = None,
-    users: int | None = None,
-    normalize: str | None = None,
-) -> Tensor:
-    """The channels in a NumPy, MAT or HDF5 file, as ``cepfast precode`` reads them.
-
-    Args:
-        variable: its name, such as ``"H"``, ``"data.H"``, ``"H{2}"`` or ``"H_re,H_im"``.
-        axes: a name for each stored axis, of ``batch``, ``subcarriers``, ``users``, ``antennas``,
-            ``pool`` and ``parts``, as in ``"antennas,users,batch"``; or ``"sionna"`` or
-            ``"deepmimo"``.
-        users: the size of the groups that a pool makes, in file order.
-        normalize: ``"users"`` or ``"channels"``, to give each of those unit mean power.
-
-    Returns:
-        ``[*batch, Nu, Nt]``, with any subcarriers as the last axis of the batch. A pool makes one
-        axis of groups in place of the batch.
-    """
-    if isinstance(axes, (list, tuple)):
-        axes = ",".join(map(str, axes))
-    for name, value in (("variable", variable), ("axes", axes)):
-        if not isinstance(value, (str, type(None))):
-            raise TypeError(f"{name} must be text, not {shown(value)}")
-    if normalize is not None:
-        one_of("normalize", normalize, ("users", "channels"))
-    doubts: list[str] = []
-    try:
-        H = read(
-            os.fspath(path),
-            note=lambda text: doubts.append(text) if text.startswith("Left out") else None,
-            doubt=doubts.append,
-            variable=variable,
-            axes=axes,  # type: ignore[arg-type]
-            users=users,
-            normalize=normalize,
-        ).H
-    except (ValueError, TypeError) as error:
-        raise type(error)(_as_keywords(str(error))) from None
-    for text in doubts:
-        warn(_as_keywords(text))
-    return H.channels(H.in_order()) if isinstance(H, Pool) else H
-
-
-def _as_keywords(message: str) -> str:
-    """The reader's messages name the command's options."""
-    message = re.sub(r"--axes ([a-z]+(?:,[a-z]+)+|sionna|deepmimo)", r'axes="\1"', message)
-    message = re.sub(r"--h-var (NAME|REAL,IMAG)", r'variable="\1"', message)
-    message = re.sub(r"--users (N|\d+)", r"users=\1", message).replace('" users=', '", users=')
-    return (
-        message.replace("--h-var", "variable").replace("--axes", "axes").replace("--users", "users")
-    )
+    derived: bool = False  # H was computed or picked from what is stored
 
 
 def read(
@@ -97,6 +41,8 @@ def read(
     axes: str | None = None,
     users: int | None = None,
     normalize: str | None = None,
+    delays: str | None = None,
+    wanted: Wanted,
     with_symbols: bool = False,
     s_variable: str | None = None,
     s_axes: str | None = None,
@@ -108,22 +54,13 @@ def read(
     # Symbols that will not be used can still settle the axis order.
     with contextlib.nullcontext() if with_symbols else contextlib.suppress(ValueError):
         symbols = variables.symbols_in(contents, s_variable, channels)
-    order, settled = (
-        (layout.given_axes(channels, axes), True)
-        if axes
-        else guessing.guess(contents, channels, symbols)
-    )
-    s = None
-    s_order: Axes = ()
-    if symbols is not None and with_symbols:
-        s_order = layout.symbol_axes(channels, order, symbols, s_axes)
-        stored = _array(contents, symbols, s_order, note)
-        s = _tensor(stored, symbols, s_order, (*LEADING, "vectors", "users"))
-        s = s if "vectors" in s_order else s.unsqueeze(-2)
-    elif with_symbols and s_variable is None and len(contents.variables) > 1:
-        note(f"No variable is named s among {contents.listing()}; --s-var would name one")
+    loaded = functools.cache(lambda: contents.load(channels))
+    order, settled = _order(contents, channels, symbols, axes, delays is not None, loaded, doubt)
+    if "paths" not in order and (delays or wanted.subcarrier_spacing is not None):
+        raise ValueError("--delays and --subcarrier-spacing need an axis of paths in --axes")
+    stored_order, order = order, tuple("subcarriers" if a in IN_TIME else a for a in order)
 
-    stored = _array(contents, channels, order, note)
+    stored = _checked(contents, channels, loaded(), stored_order, note)
     if contents.kind == "HDF5" and formats.is_mat(path):
         doubt(
             f"{path} is plain HDF5 and no MAT file, so its axes are in the order that h5py shows. "
@@ -131,9 +68,38 @@ def read(
         )
     if not axes and (other := guessing.doubts(channels, stored, order, settled)):
         doubt(other)
-    H = _tensor(stored, channels, order, (*LEADING, "pool", "users", "antennas"))
+    stored, left = _joined(stored, channels, stored_order)
+    if "paths" in left:
+        times = variables.delays_in(contents, delays, channels)
+        lags = contents.load(times).reshape(responses.delay_shape(stored.shape, left, times))
+        note(f"Took {times} for the delays in seconds")
+        stored = responses.from_paths(stored, lags, left.index("paths"), wanted, doubt)
+    elif "taps" in left:
+        stored = responses.from_taps(stored, left.index("taps"), wanted)
+    count = math.prod(layout.lengths(stored.shape, left, "subcarriers")) * ("subcarriers" in left)
+    if (places := responses.occupied(count, wanted, note)) is not None:
+        stored = stored.take(places, left.index("subcarriers"))
+    left = tuple(axis for axis in order if axis != "parts")
+    derived = places is not None or order != stored_order
+
+    s = None
+    s_order: Axes = ()
+    if symbols is not None and with_symbols:
+        # They may be for the occupied subcarriers, or for a whole grid as the channels were.
+        layouts = [(left, stored.shape), *[(order, channels.shape)] * (places is not None)]
+        s_order = _symbol_axes(channels, layouts, symbols, s_axes)
+        array = _checked(contents, symbols, contents.load(symbols), s_order, note)
+        if places is not None and layout.lengths(array.shape, s_order, "subcarriers") == (count,):
+            array = array.take(places, s_order.index("subcarriers"))
+        s = _tensor(*_joined(array, symbols, s_order), (*LEADING, "vectors", "users"))
+        s = s if "vectors" in s_order else s.unsqueeze(-2)
+    elif with_symbols and s_variable is None and len(contents.variables) > 1:
+        note(f"No variable is named s among {contents.listing()}; --s-var would name one")
+
+    H = _tensor(stored, left, (*LEADING, "pool", "users", "antennas"))
     band = (-3,) if "subcarriers" in order else ()
     powers = mean_power(H, (*band, -1))
+    powers = powers[powers.isfinite()] if powers.isfinite().any() else powers
     note(
         f"Mean power {powers.mean():.2g}, from {powers.min():.2g} to {powers.max():.2g} by user"
         + (f"; normalised by {normalize}" if normalize else "")
@@ -142,21 +108,76 @@ def read(
         H = normalized(H, (*band, -1))
     if "pool" in order:
         rows = H.reshape(-1, *H.shape[-2 - len(band) :]).movedim(-2, 1)
-        return Data(Pool(rows, users, normalize == "channels", note), s, order, s_order)
+        return Data(Pool(rows, users, normalize == "channels", note), s, order, s_order, derived)
     if users not in (None, H.shape[-2]):
         raise ValueError(
             f"{channels} has {H.shape[-2]} users, not --users {users}; to make groups of "
             "them, call their axis 'pool' in --axes"
         )
     check_size(*H.shape[-2:])
-    return Data(normalized(H, (*band, -2, -1)) if normalize == "channels" else H, s, order, s_order)
+    return Data(
+        normalized(H, (*band, -2, -1)) if normalize == "channels" else H, s, order, s_order, derived
+    )
 
 
-def _array(
-    contents: formats.Contents, variable: formats.Variable, axes: Axes, note: Note
+def _order(
+    contents: formats.Contents,
+    H: formats.Variable,
+    s: formats.Variable | None,
+    given: str | None,
+    has_delays: bool,
+    loaded: Callable[[], formats.Array],
+    doubt: Note,
+) -> tuple[Axes, bool]:
+    """The stored axes, and whether the caller or the symbols settled them."""
+    beside = [
+        (delays, max(place for place, length in enumerate(shape) if length > 1))
+        for delays in variables.likely_delays(contents, H)
+        for shape in responses.delay_shapes(H.shape, delays.shape)[-1:]
+        if max(shape, default=1) > 1 and not delays.unusable
+    ]
+    # A response may be stored with the delays that it was made from.
+    paths = has_delays or (bool(beside) and not variables.is_named_as_channels(H))
+    if not given and paths and beside:
+        raise ValueError(guessing.as_paths(H, *beside[0]))
+    if given:
+        order = layout.given_axes(
+            H, given, lambda: layout.sionna_axes(H.shape, np.isrealobj(loaded()), paths)
+        )
+    else:
+        order, settled = guessing.guess(contents, H, s)
+    if (
+        beside
+        and not set(order) & set(IN_TIME)
+        and (paths or not given or given.lower() in layout.NAMED)
+    ):
+        advice = guessing.as_paths(H, *beside[0])
+        doubt(f"{advice}, with --delays NAME. It was read as {','.join(order)}.")
+    return order, bool(given) or settled
+
+
+def _symbol_axes(
+    H: formats.Variable,
+    layouts: list[tuple[Axes, layout.Shape]],
+    s: formats.Variable,
+    given: str | None,
+) -> Axes:
+    """The axes of ``s`` beside the first of these layouts of ``H`` that it fits."""
+    for axes, shape in layouts[:-1]:
+        with contextlib.suppress(ValueError):
+            return layout.symbol_axes(replace(H, shape=shape), axes, s, given)
+    return layout.symbol_axes(replace(H, shape=layouts[-1][1]), layouts[-1][0], s, given)
+
+
+def _checked(
+    contents: formats.Contents,
+    variable: formats.Variable,
+    array: formats.Array,
+    axes: Axes,
+    note: Note,
 ) -> formats.Array:
-    array = contents.load(variable)
-    if not (finite := np.isfinite(array)).all():
+    """A pool leaves out its users that are not finite."""
+    if "pool" not in axes and not (finite := np.isfinite(array)).all():
         index = np.unravel_index(finite.argmin(), array.shape)
         numbers = ", ".join(str(i + contents.from_matlab) for i in index)
         place = f"({numbers})" if contents.from_matlab else f"[{numbers}]"
@@ -169,9 +190,17 @@ def _array(
     return array
 
 
-def _tensor(array: formats.Array, variable: formats.Variable, axes: Axes, order: Axes) -> Tensor:
-    array = layout.in_order(array, axes, ("parts", *order))
+def _joined(
+    array: formats.Array, variable: formats.Variable, axes: Axes
+) -> tuple[formats.Array, Axes]:
+    """Without an axis of real and imaginary parts."""
     if "parts" in axes:
-        array = variables.from_parts(array[0], array[1], f"the parts of {variable.name}")
+        real, imaginary = np.moveaxis(array, axes.index("parts"), 0)
+        array = variables.from_parts(real, imaginary, f"the parts of {variable.name}")
+    return array, tuple(axis for axis in axes if axis != "parts")
+
+
+def _tensor(array: formats.Array, axes: Axes, order: Axes) -> Tensor:
+    array = layout.in_order(array, axes, order)
     narrow = array.dtype.char in "efF"
     return torch.from_numpy(np.ascontiguousarray(array, np.complex64 if narrow else np.complex128))

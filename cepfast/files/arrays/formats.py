@@ -1,4 +1,4 @@
-"""Reads the arrays in NumPy, MAT and HDF5 files, never from a pickle, and writes results."""
+"""Reads the arrays in NumPy, MAT, HDF5 and text files, never from a pickle, and writes results."""
 
 import contextlib
 import functools
@@ -16,14 +16,11 @@ from numpy.typing import NDArray
 
 from cepfast.arguments.limits import check_memory
 from cepfast.files import atomic
-from cepfast.files.arrays import foreign, hdf5, matlab, tree
-from cepfast.files.arrays.isolation import isolated
+from cepfast.files.arrays import foreign, hdf5, matlab, text, tree
+from cepfast.files.arrays.isolation import Misread, isolated
 
 Array = NDArray[Any]
-
-
-class Misread(ValueError):
-    """A file is whole, but is not what it was taken for."""
+_PICKLED = "pickled objects, which are never loaded"
 
 
 @dataclass(frozen=True)
@@ -36,6 +33,7 @@ class Variable:
     unusable: str = ""  # what it is, if it is not an array of numbers
     nested: bool = False  # in a struct, a cell or a group
     stacked: bool = False  # its first axis runs over cells
+    identity: int = 0  # as for a Leaf
 
     def __str__(self) -> str:
         shape = "x".join(map(str, self.shape))
@@ -96,7 +94,7 @@ def inspect(path: str) -> Contents:
                 members = archive.namelist()
             if not members or any(member.endswith(".npy") for member in members):
                 return Contents(path, "NumPy .npz", _list_npz(path))
-        elif head.startswith(b"MATLAB 7.3") or hdf5.is_hdf5(head):
+        elif head.startswith(b"MATLAB 7.3") or hdf5.is_hdf5(path):
             if head.startswith(b"MATLAB") or _in_child(lambda: hdf5.has_matlabs_marks(path)):
                 return _from_roots(path, "MAT v7.3", hdf5.open_v73)
             return _from_roots(path, "HDF5", hdf5.open_plain)
@@ -106,6 +104,9 @@ def inspect(path: str) -> Contents:
             head[126:128] in (b"IM", b"MI") and b"\0" in head[:128]
         ):
             return _from_roots(path, "MAT v5", matlab.open_v5)
+    if text.is_table(path, head) and not members:
+        matrix = text.read(path)
+        return Contents(path, "text", [Variable("H", matrix.shape, lambda: matrix)])
     raise foreign.refusal(path, head, members)
 
 
@@ -115,13 +116,16 @@ def _from_header(name: str, file: IO[bytes], read: Callable[[], Array]) -> Varia
     shape, _, dtype = (npy.read_array_header_1_0 if version[0] == 1 else npy.read_array_header_2_0)(
         file
     )
-    other = "pickled objects, which are never loaded" if dtype.hasobject else f"of type {dtype}"
+    other = _PICKLED if dtype.hasobject else f"of type {dtype}"
     return Variable(name, shape, read, "" if dtype.kind in "iufc" else other)
 
 
 def _list_npy(path: str) -> list[Variable]:
     with open(path, "rb") as file:
-        return [_from_header("H", file, lambda: np.load(path, allow_pickle=False))]
+        variable = _from_header("H", file, lambda: np.load(path, allow_pickle=False))
+    if variable.unusable == _PICKLED:
+        raise foreign.refusal_of_objects(path, variable.shape)
+    return [variable]
 
 
 def _list_npz(path: str) -> list[Variable]:
@@ -152,13 +156,13 @@ def _from_roots(path: str, kind: str, opened: Callable[[str], matlab.Roots]) -> 
         return tree.find(roots[root](), rest) if root in roots else None
 
     def facts(found: tree.Leaf | None) -> Any:
-        return found and (found.shape, found.unusable, found.stacked)
+        return found and (found.shape, found.unusable, found.stacked, found.identity)
 
     def variable(
-        name: str, nested: bool, shape: list[int], unusable: str, stacked: bool
+        name: str, nested: bool, shape: list[int], unusable: str, stacked: bool, identity: int
     ) -> Variable:
         read = functools.partial(isolated, lambda: leaf(name).read())
-        return Variable(name, tuple(shape), read, unusable, nested, stacked)
+        return Variable(name, tuple(shape), read, unusable, nested, stacked, identity)
 
     def pick(name: str) -> Variable | None:
         with _reading(path):

@@ -10,6 +10,9 @@ from cepfast.files.arrays.layout import NAMED, Axes, Shape, fitting_symbol_axes
 
 _FEW = 256  # an axis longer than this is as likely to be a batch or a pool as to be the antennas
 _MOST_RECEIVE_ANTENNAS = 8
+# Neighbours are nearly equal from this correlation on. Antennas of an array have far less.
+_NEARLY_EQUAL = 0.9
+_SAMPLE = 2**20  # entries, on which that is judged
 
 
 def guess(contents: Contents, H: Variable, s: Variable | None) -> tuple[Axes, bool]:
@@ -64,6 +67,8 @@ def _other_layouts(H: Variable) -> list[str]:
     found, shape = [], H.shape
     if H.stacked and len(shape) == 3 and shape[1] <= _MOST_RECEIVE_ANTENNAS:
         found.append("--axes users,users,antennas (if each cell is a user)")
+    if len(shape) == len(NAMED["sionna"]) - 1:
+        found.append(f"--axes sionna (which for its ray tracer is {','.join(NAMED['sionna'][1:])})")
     if len(shape) == len(NAMED["sionna"]):
         found.append(
             f"--axes sionna (which is {','.join(NAMED['sionna'])}; or, to keep receive antennas "
@@ -104,11 +109,79 @@ def doubts(H: Variable, array: Array, axes: Axes, settled: bool) -> str:
                 rest.pop(place if axes[place] == "batch" else axes.index("batch"))
                 rest.insert(place, "parts")
                 others.insert(0, f"--axes {','.join(rest)} (if the axis of length 2 is I and Q)")
+    if sign := _sign_of_a_band(array, axes, settled):
+        finding, place = sign
+        return (
+            f"read {reading}, but {finding}. Another layout fits as well: "
+            f"{' or '.join(others + _with_a_band(H.shape, place))}. An axis of time is a batch. "
+            f"Give that, or --axes {','.join(axes)} to confirm this one."
+        )
     if not others:
         return ""
     return (
         f"read {reading}, but another common layout fits as well: {' or '.join(others)}. Give "
         f"that, or --axes {','.join(axes)} to confirm this one."
+    )
+
+
+def _sign_of_a_band(array: Array, axes: Axes, settled: bool) -> tuple[str, int] | None:
+    """What suggests that an axis is frequency or time, and that axis."""
+    for name in ("antennas", "users"):
+        if _changes_slowly(array, axes.index(name)):
+            finding = f"neighbouring {name} are nearly equal, as subcarriers or time steps are"
+            return finding, axes.index(name)
+    users, antennas = (array.shape[axes.index(name)] for name in ("users", "antennas"))
+    if 2 * users > antennas and not settled:
+        return f"{users} users are many for {antennas} antennas", axes.index("antennas")
+    return None
+
+
+def _changes_slowly(array: Array, axis: int) -> bool:
+    """Whether neighbours are nearly equal, but for a common turn, and more so than those far apart.
+
+    Users who share a channel are alike throughout, and are not meant.
+    """
+    length = array.shape[axis]
+    if length < 4:
+        return False
+    lines = np.moveaxis(array, axis, -1).reshape(-1, length)
+    lines = lines[:: max(1, lines.size // _SAMPLE)].astype(np.complex128)
+    lines = np.nan_to_num(lines / np.abs(lines).max(initial=1e-300))
+
+    def difference(lag: int) -> float:
+        one, other = lines[:, lag:], lines[:, :-lag]
+        size = np.linalg.norm(one) * np.linalg.norm(other)
+        return float(1 - abs(np.vdot(one, other)) / size) if size else 1.0
+
+    return difference(1) < min(1 - _NEARLY_EQUAL, difference(length // 2) / 2 - 1e-9)
+
+
+def _with_a_band(shape: Shape, band: int) -> list[str]:
+    """The options that take this axis for subcarriers, with either end of the rest as antennas."""
+    rest = [place for place in range(len(shape)) if place != band and shape[place] > 1]
+    if len(rest) < 2:
+        lone = ["antennas" if place in rest else "pool" for place in range(len(shape))]
+        return [f"--axes {','.join(lone)} --users N"] if rest else []
+    found = []
+    for antennas, users in ((rest[-1], rest[-2]), (rest[0], rest[1])):
+        for kind in ("pool", "users")[: 1 + (2 * shape[users] <= shape[antennas])]:
+            names = ["batch" if kind == "users" else "pool"] * len(shape)
+            names[band], names[antennas], names[users] = "subcarriers", "antennas", kind
+            found.append(f"--axes {','.join(names)}" + " --users N" * (kind == "pool"))
+    return found
+
+
+def as_paths(H: Variable, delays: Variable, paths: int) -> str:
+    """What to say of gains that have delays beside them, with their paths along this axis."""
+    if len(H.shape) >= len(NAMED["sionna"]) - 1:
+        names = ["sionna"]
+    else:
+        others = iter(["users", "antennas", *["batch"] * len(H.shape)])
+        names = ["paths" if place == paths else next(others) for place in range(len(H.shape))]
+    return (
+        f"{H} has the delays {delays} beside it, so it looks like the gains of paths and not like "
+        f"channel matrices. Say which axis the paths are, as in --axes {','.join(names)}, and give "
+        "--subcarrier-spacing and --fft-size"
     )
 
 

@@ -1,55 +1,117 @@
 """HDF5 files: plain ones in h5py's axis order, and MAT v7.3 in MATLAB's, which is its reverse."""
 
+import errno
 import functools
+import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cepfast.files.arrays import matlab
-from cepfast.files.arrays.tree import MOST_DEPTH, Leaf, Node
+from cepfast.files.arrays.isolation import Misread
+from cepfast.files.arrays.tree import ELSEWHERE, MOST_DEPTH, Leaf, Node
 
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("real", "imaginary"), ("i", "q"))
 _MARKS = {"MATLAB_class", "OCTAVE_NEW_FORMAT"}
+_MOST_LINKS = 16  # soft ones on the way to an object, as in HDF5 itself
+_MOST_VISITS = 8  # to one group under different names, which could otherwise multiply without end
 
 
-def is_hdf5(head: bytes) -> bool:
-    return any(head.startswith(b"\x89HDF", place) for place in (0, 512, 1024, 2048, 4096))
+def is_hdf5(path: str) -> bool:
+    """Its signature is at the start, or after a user block of 512 bytes times a power of two."""
+    with open(path, "rb") as file:
+        for place in (0, *(2**n for n in range(9, os.path.getsize(path).bit_length()))):
+            file.seek(place)
+            if file.read(4) == b"\x89HDF":
+                return True
+    return False
 
 
 def _opened(path: str) -> Any:
     import h5py
 
-    return h5py.File(path, "r")
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno == errno.EAGAIN or "already open" in str(error):
+            raise Misread(
+                f"{path} is open for writing in another program, or one that crashed; close it "
+                "there, or after a crash run h5clear -s on it"
+            ) from None
+        if "lock" not in str(error).replace(path, "").replace("block", ""):
+            raise
+    return h5py.File(path, "r", locking=False)  # on a file system that has no locks
+
+
+def _followed(group: Any, path: bytes, links: list[bytes]) -> Any:
+    """What ``path`` names, or a Leaf that says why not. ``links`` gets the soft ones on the way.
+
+    HDF5 would follow a link out of the file, so this takes one name at a time.
+    """
+    import h5py
+
+    item = group.file if path.startswith(b"/") else group
+    for name in (name for name in path.split(b"/") if name not in (b"", b".")):
+        if isinstance(item, Leaf):
+            break
+        if not isinstance(item, h5py.Group) or not item.id.links.exists(name):
+            return Leaf((), f"{ELSEWHERE}: a link to nothing")
+        kind = item.id.links.get_info(name).type
+        if kind == h5py.h5l.TYPE_HARD:
+            item = item[name]
+        elif kind == h5py.h5l.TYPE_EXTERNAL:
+            other = _decoded(item.id.links.get_val(name)[0])
+            return Leaf((), f"{ELSEWHERE}: a link to {other}, which you can read instead")
+        elif kind != h5py.h5l.TYPE_SOFT or len(links) >= _MOST_LINKS:
+            return Leaf((), f"{ELSEWHERE}: a link to nothing")
+        else:
+            links.append(item.id.links.get_val(name))
+            item = _followed(item, links[-1], links)
+    return item
+
+
+def _decoded(name: bytes) -> str:
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode("latin-1")
 
 
 def _members(group: Any) -> dict[str, Any]:
-    """Links to other files are not followed."""
+    return {_decoded(name): _followed(group, name, []) for name in group.id}
+
+
+def _identity(item: Any) -> int:
     import h5py
 
-    inside = (
-        name for name in group if not isinstance(group.get(name, getlink=True), h5py.ExternalLink)
-    )
-    return {name: item for name in inside if (item := group.get(name)) is not None}
+    return int(h5py.h5o.get_info(item.id).addr)
 
 
 def has_matlabs_marks(path: str) -> bool:
     with _opened(path) as file:
-        return any(_MARKS & set(item.attrs) for item in _members(file).values())
+        return any(_MARKS & set(getattr(item, "attrs", ())) for item in _members(file).values())
 
 
 def open_plain(path: str) -> matlab.Roots:
-    """A dataset in a group is named ``group.dataset``."""
+    """A dataset in a group is named ``group.dataset``, under each name that it has."""
     import h5py
 
-    roots: matlab.Roots = {}
+    visits: dict[int, int] = {}
 
-    def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset):
-            roots[name.replace("/", ".")] = functools.partial(_leaf, item, False)
+    def below(group: Any, home: str, above: tuple[int, ...]) -> Iterator[tuple[str, Any]]:
+        own = _identity(group)
+        visits[own] = visits.get(own, 0) + 1
+        if own in above or visits[own] > _MOST_VISITS:
+            return
+        for name, item in _members(group).items():
+            if isinstance(item, h5py.Group):
+                yield from below(item, f"{home}{name}.", (*above, own))
+            elif isinstance(item, (h5py.Dataset, Leaf)):
+                yield home + name, functools.partial(_leaf, item, False)
 
-    _opened(path).visititems(visit)
-    return roots
+    return dict(below(_opened(path), "", ()))
 
 
 def open_v73(path: str) -> matlab.Roots:
@@ -63,6 +125,8 @@ def _node(item: Any, depth: int = 0) -> Node:
     def is_list(item: Any) -> bool:
         return isinstance(item, h5py.Dataset) and item.dtype == h5py.ref_dtype
 
+    if isinstance(item, Leaf):
+        return item
     kind = item.attrs.get("MATLAB_class", "")
     kind = kind.decode(errors="replace") if isinstance(kind, bytes) else str(kind)
     if "MATLAB_sparse" in item.attrs or depth > MOST_DEPTH:
@@ -84,18 +148,37 @@ def _node(item: Any, depth: int = 0) -> Node:
 
 
 def _leaf(item: Any, reverse: bool) -> Leaf:
+    if isinstance(item, Leaf):
+        return item
     if item.shape is None:
         return Leaf((), "empty")
     if item.external or item.is_virtual:
-        return Leaf((), "stored in another file")
+        return Leaf((), f"{ELSEWHERE}: its numbers are stored in another file")
     names = {name.lower(): name for name in item.dtype.names or ()}
     parts = next(([names[p] for p in pair] for pair in _PARTS if set(pair) == set(names)), [])
     if any(dtype.kind not in "iufc" for dtype in [item.dtype[p] for p in parts] or [item.dtype]):
         return Leaf((), f"of type {item.dtype}")
 
     def read() -> NDArray[Any]:
-        array = np.asarray(item[()])
+        try:
+            array = np.asarray(item[()])
+        except OSError:
+            _check_filters(item)
+            raise
         array = array[parts[0]] + 1j * array[parts[1]] if parts else array
         return array.T if reverse else array
 
-    return Leaf(item.shape[::-1] if reverse else item.shape, "", read)
+    return Leaf(item.shape[::-1] if reverse else item.shape, "", read, False, _identity(item))
+
+
+def _check_filters(item: Any) -> None:
+    import h5py
+
+    filters = item.id.get_create_plist()
+    for code, *_ in map(filters.get_filter, range(filters.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise Misread(
+                f"{item.file.filename} is compressed with HDF5's filter {code}, which is not "
+                "installed. Install hdf5plugin, and set HDF5_PLUGIN_PATH to its "
+                "hdf5plugin.PLUGIN_PATH; or save the file again with gzip or no compression"
+            )

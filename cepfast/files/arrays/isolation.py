@@ -11,6 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+class Misread(ValueError):
+    """A file is whole, but is not what it was taken for, or cannot be read here."""
+
+
 def isolated(read: Callable[[], NDArray[Any]]) -> NDArray[Any]:
     """What ``read`` returns. Its errors and crashes raise, and Ctrl-C need not wait for it."""
     source, sink = os.pipe()
@@ -30,7 +34,8 @@ def isolated(read: Callable[[], NDArray[Any]]) -> NDArray[Any]:
                 # NumPy would try to seek in a real file.
                 stream: Any = SimpleNamespace(read=pipe.read)
                 return np.lib.format.read_array(stream, allow_pickle=False)
-            raise ValueError(pipe.read().decode() if outcome else "its reader crashed")
+            kind = Misread if outcome == b"?" else ValueError
+            raise kind(pipe.read().decode() if outcome else "its reader crashed")
     finally:
         os.kill(child, signal.SIGKILL)
         os.waitpid(child, 0)
@@ -41,7 +46,8 @@ def _answer(read: Callable[[], NDArray[Any]], pipe: IO[bytes]) -> None:
     try:
         array = read()
     except Exception as error:
-        pipe.write(b"-" + (str(error) or type(error).__name__).encode(errors="replace"))
+        pipe.write(b"?" if isinstance(error, Misread) else b"-")
+        pipe.write((str(error) or type(error).__name__).encode(errors="replace"))
     else:
         pipe.write(b"+")
         stream: Any = SimpleNamespace(write=pipe.write)

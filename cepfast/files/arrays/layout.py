@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,6 +16,7 @@ NAMED: dict[str, Axes] = {
     "sionna": ("batch", "users", "users", "antennas", "antennas", "batch", "subcarriers"),
     "deepmimo": ("pool", "pool", "antennas", "subcarriers"),
 }
+IN_TIME = ("taps", "paths")  # which become subcarriers
 _MERGED = ("pool", "users", "antennas")
 
 
@@ -29,22 +31,35 @@ def _parsed(text: str, option: str, variable: Variable, names: Axes) -> Axes:
             f"{option} needs one of {', '.join(names)} for each of the {len(variable.shape)} axes "
             f"of {variable}, not {text!r}"
         )
-    if repeated := [name for name in ("parts", "subcarriers", "vectors") if axes.count(name) > 1]:
+    if repeated := [
+        name for name in ("parts", "subcarriers", "vectors", *IN_TIME) if axes.count(name) > 1
+    ]:
         raise ValueError(f"{option} {text}: {repeated[0]} may not be repeated")
     if lengths(variable.shape, axes, "parts") not in ((), (2,)):
         raise ValueError(f"{option} {text}: the parts axis of {variable} must have length 2")
     return axes
 
 
-def given_axes(H: Variable, given: str) -> Axes:
-    if named := NAMED.get(given.strip().lower()):
+def sionna_axes(shape: Shape, is_real: bool, paths: bool) -> Axes:
+    """Its ray tracer has no batch axis, and by default gives real and imaginary parts apart."""
+    core = (*NAMED["sionna"][1:5], "paths", "batch") if paths else NAMED["sionna"][1:]
+    parts = ("parts",) * (is_real and len(shape) > len(core) and shape[0] == 2)
+    return (*parts, *("batch",) * (len(shape) > len(parts) + len(core)), *core)
+
+
+def given_axes(H: Variable, given: str, sionna: Callable[[], Axes]) -> Axes:
+    """``sionna`` gives the axes that this name stands for in this file."""
+    if named := NAMED.get(name := given.strip().lower()):
+        named = sionna() if name == "sionna" else named
         if len(named) != len(H.shape):
             raise ValueError(
                 f"--axes {given} is the {len(named)} axes {','.join(named)}, but {H} has "
                 f"{len(H.shape)}; name each of them"
             )
         return named
-    axes = _parsed(given, "--axes", H, (*LEADING, *_MERGED, "parts"))
+    axes = _parsed(given, "--axes", H, (*LEADING, *_MERGED, *IN_TIME, "parts"))
+    if sum(axis in ("subcarriers", *IN_TIME) for axis in axes) > 1:
+        raise ValueError(f"--axes {given}: name only one of subcarriers, taps and paths")
     if "antennas" not in axes or ("users" in axes) == ("pool" in axes):
         raise ValueError(f"--axes {given}: name antennas and users, or antennas and pool")
     return axes

@@ -18,7 +18,8 @@ class Groups(NamedTuple):
 class Pool:
     """Users' channels, ``[entries, pool, Nt]`` or ``[entries, pool, S, Nt]``, served in groups.
 
-    A group is ``size`` different users of one entry, none with a channel that is all zero.
+    A group is ``size`` different users of one entry, none with a channel that is all zero or
+    has NaN or infinity.
     """
 
     def __init__(
@@ -29,11 +30,17 @@ class Pool:
             raise ValueError(
                 f"a pool of {rows.shape[1]:,} users needs --users, the number served at once"
             )
-        heard = rows.flatten(2).any(-1)
+        measured = rows.flatten(2).isfinite().all(-1)
+        heard = rows.flatten(2).any(-1) & measured
         if not heard.any():
-            raise ValueError(f"all {total:,} users of the pool have all-zero rows; check the file")
-        if blocked := total - int(heard.sum()):
+            kind = "all-zero rows" if measured.all() else "all-zero rows, NaN or infinity"
+            raise ValueError(f"all {total:,} users of the pool have {kind}; check the file")
+        if missing := total - int(measured.sum()):
+            note(f"Left out {missing:,} of {total:,} users, whose rows have NaN or infinity")
+        if blocked := total - int(heard.sum()) - missing:
             note(f"Left out {blocked:,} of {total:,} users, whose rows are all zero")
+        if missing:
+            rows = rows.where(measured.view(*measured.shape, *[1] * (rows.dim() - 2)), 0)
         self.rows, self.normalize_groups = rows, normalize_groups
         self.counts, self._served = heard.sum(1), (~heard).byte().argsort(dim=1, stable=True)
         self.size = whole_number("--users", size, 1, min(int(self.counts.max()), MAX_USERS))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 MOST_DEPTH = 12
+ELSEWHERE = "not in this file"  # starts what is said of a link that is not followed
 _MOST_APART = 20  # entries of a list that are named one by one
 _STEP = re.compile(r"\.(\w+)|[{(]\s*(\d+)\s*[})]")
 
@@ -21,6 +22,7 @@ class Leaf(NamedTuple):
     unusable: str = ""  # what it is, if it is not an array of numbers
     read: Callable[[], NDArray[Any]] = lambda: np.empty(0)
     stacked: bool = False
+    identity: int = 0  # the same for all names of one array, if it can have several
 
 
 Node = Any  # a Leaf, or a dict or a list of nodes

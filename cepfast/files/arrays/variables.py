@@ -6,10 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cepfast.files.arrays.formats import Array, Contents, Misread, Variable
+from cepfast.files.arrays.formats import Array, Contents, Variable
+from cepfast.files.arrays.isolation import Misread
+from cepfast.files.arrays.tree import ELSEWHERE
 
 _CHANNEL_NAMES = ("h", "channel", "channels", "chan", "csi")
 _SYMBOL_NAMES = ("s", "symbols", "sym")
+_DELAY_NAMES = ("tau", "taus", "delay", "delays", "path_delay", "path_delays", "pathdelays", "toa")
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 
@@ -24,13 +27,32 @@ def channels_in(contents: Contents, wanted: str | None) -> Variable:
         and _field(variable) not in _SYMBOL_NAMES
         and sum(length > 1 for length in variable.shape) >= 2
     ]
+    links = [variable for variable in variables if variable.unusable.startswith(ELSEWHERE)]
+    matrices = [matrix for matrix in matrices if _field(matrix) not in _DELAY_NAMES] or matrices
     found = (
         _by_name(variables, _CHANNEL_NAMES)
-        or [variable for variable in matrices if _field(variable) in _CHANNEL_NAMES]
+        or [variable for variable in matrices + links if is_named_as_channels(variable)]
         or [variable for variable in matrices if not variable.nested]
         or matrices
     )
     return _only(contents, found, "the channels", "--h-var")
+
+
+def is_named_as_channels(variable: Variable) -> bool:
+    return _field(variable) in _CHANNEL_NAMES
+
+
+def likely_delays(contents: Contents, gains: Variable) -> list[Variable]:
+    """Those that are named as delays are; the ones beside ``gains``, if there are any."""
+    found = [v for v in contents.variables if _field(v) in _DELAY_NAMES and v.name != gains.name]
+    home = _stem(gains.name).rpartition(".")[0]
+    return [v for v in found if _stem(v.name).rpartition(".")[0] == home] or found
+
+
+def delays_in(contents: Contents, wanted: str | None, gains: Variable) -> Variable:
+    if wanted:
+        return _named(contents, wanted, "--delays")
+    return _only(contents, likely_delays(contents, gains), "the delays", "--delays")
 
 
 def symbols_in(contents: Contents, wanted: str | None, channels: Variable) -> Variable | None:
@@ -50,10 +72,13 @@ def _field(variable: Variable) -> str:
 
 
 def _only(contents: Contents, found: list[Variable], what: str, option: str) -> Variable:
+    # An array with several names counts once, under the shortest.
+    by_length = sorted(found, key=lambda variable: -len(variable.name))
+    found = list({variable.identity or variable.name: variable for variable in by_length}.values())
     if len(found) != 1:
         raise ValueError(
             f"cannot tell which variable holds {what}: {contents.path} has {contents.listing()}. "
-            f"Name it with {option} NAME, or {option} REAL,IMAG"
+            f"Name it with {option} NAME" + f", or {option} REAL,IMAG" * (option != "--delays")
         )
     if found[0].unusable or 0 in found[0].shape:
         raise ValueError(

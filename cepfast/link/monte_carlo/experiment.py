@@ -18,6 +18,7 @@ from cepfast.arguments.limits import (
 )
 from cepfast.arguments.modulations import modulation_option, of_users
 from cepfast.arguments.schedule import note_gaps
+from cepfast.link import interference
 from cepfast.link.channels.sources import Source
 from cepfast.link.metrics import Floats, Spread, error_rate, mean_estimate
 from cepfast.link.monte_carlo.emissions import AtSamples, OnTheAir
@@ -30,6 +31,7 @@ from cepfast.precoders.base import Precoder
 from cepfast.precoders.ofdm.air import Chain
 from cepfast.precoders.ofdm.amplifier import amplifier_option
 from cepfast.precoders.ofdm.framing import framing_option
+from cepfast.precoders.registry import BASELINES
 from cepfast.runs.devices import local_device, with_cpu_default
 from cepfast.runs.processes import Processes
 from cepfast.runs.progress import progress_bar
@@ -175,6 +177,9 @@ def simulate(
     for name, method in named.items():
         if callable(method) and not isinstance(method, Precoder):
             _warn_if_too_loud(name, curves[name], trials)
+    _warn_of_interference(
+        named, curves, trials, bool(known["phase_bits"] or known["estimation_error"])
+    )
     return Simulation(snrs, curves, settings)
 
 
@@ -200,6 +205,7 @@ def _measured(trials: Trials, progress: bool | None) -> Floats:
     trials.emissions, trials.user_errors, trials.user_symbols = (
         processes.total(own) for own in (trials.emissions, trials.user_errors, trials.user_symbols)
     )
+    trials.noiseless_errors = processes.total(trials.noiseless_errors.contiguous())
     return moments.numpy()
 
 
@@ -221,6 +227,30 @@ def _curve(trials: Trials, transmitter: int, moments: Floats) -> Curve:
         ber_per_user=trials.user_errors[transmitter].numpy() / np.where(bits > 0, bits, np.nan),
         **trials.tap.figures(emissions, mui.value, trials.power, linear),
     )
+
+
+def _warn_of_interference(
+    named: dict[str, Any], curves: dict[str, Curve], trials: Trials, impaired: bool
+) -> None:
+    """Goes by the best of our precoders, or else by zero forcing. The others have floors anyway."""
+    ours = [
+        name
+        for name, method in named.items()
+        if isinstance(method, Precoder) or (isinstance(method, str) and method not in BASELINES)
+    ]
+    judged = ours or [
+        name for name, method in named.items() if isinstance(method, str) and method == "rzf"
+    ]
+    bits = float((trials.user_symbols.numpy() * trials.alphabets.bits).sum())
+    rates = dict(zip(named, (trials.noiseless_errors / bits).tolist(), strict=True))
+    if (best := min(judged, key=rates.__getitem__, default=None)) is None:
+        return
+    noisy = curves[best].ber.value[trials.quietest]
+    if rates[best] > max(interference.MANY_ERRORS, interference.OF_ALL_ERRORS * noisy):
+        finding = f"without noise, {best} would still have a BER of {rates[best]:.2g}"
+        interference.warn_of_interference(
+            finding, trials.source.users, trials.source.antennas, impaired
+        )
 
 
 def _warn_if_too_loud(name: str, curve: Curve, trials: Trials) -> None:

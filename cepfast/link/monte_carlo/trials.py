@@ -64,6 +64,8 @@ class Trials:
         self.vectors = self.sendings * len(band.bins)
         self.emissions = self._zeros(SPECTRUM + self.tap.bins)
         self.user_errors = self._zeros(source.users)  # in bits
+        self.noiseless_errors = self._zeros()[:, 0]  # in bits, at the highest SNR's gain
+        self.quietest = self.noises.index(min(self.noises))
         self.user_symbols = torch.zeros(source.users, dtype=torch.float64, device=self.device)
 
     def run(self, chunk: int, advance: Callable[[int], None]) -> Tensor:
@@ -163,6 +165,10 @@ class Trials:
                     power = counted(squares(y - s)).sum(1, keepdim=True).double()
                     power = power / self.block_length + interference.get((t, snrs[0]), 0)
                     interference[t, snrs[0]] = power
+                    if self.quietest in snrs:
+                        self.noiseless_errors[t] += counted(
+                            self.alphabets.bit_errors(labels, y)
+                        ).sum()
                     for i in snrs:
                         deviation = self.noises[i] ** 0.5 / gain
                         wrong = counted(self.alphabets.bit_errors(labels, y + deviation * noise))

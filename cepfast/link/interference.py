@@ -1,0 +1,19 @@
+"""Says so when a link would make many errors even without noise."""
+
+from cepfast.arguments.diagnosis import warn
+
+INTERFERENCE = "interference alone causes many errors"
+MANY_ERRORS = 0.02  # a BER that is about the most that a usual code can mend
+OF_ALL_ERRORS = 0.5  # with less, the gain has rightly traded interference against noise
+
+
+def warn_of_interference(finding: str, users: int, antennas: int, impaired: bool = False) -> None:
+    """``impaired`` is for a link with coarse phases or an estimation error."""
+    causes = [
+        f"the axes, if there are not {users} users and {antennas} antennas",
+        f"the load, as users over antennas is {users / antennas:.2g} and should be under 0.5",
+        "users who cannot be told apart, as those at one angle or place are",
+        "a gain that is too high, where none was chosen or users differ much in strength",
+        *["coarse phases or the estimation error"] * impaired,
+    ]
+    warn(f"{INTERFERENCE}: {finding}. The likely causes are {'; '.join(causes)}.")
