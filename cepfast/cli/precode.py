@@ -120,8 +120,8 @@ def run(options: Namespace) -> None:
     levels = (mui[used] if used.any() else mui).double().flatten().numpy()
     _summarize(options, contents, levels, H.shape[-2:], seconds, figures)
     if finding := _errors_left(precoder, s, H, x, gain, levels.mean(), noise):
-        impaired = bool(options.phase_bits)
-        interference.warn_of_interference(finding, *H.shape[-2:], impaired=impaired)
+        users, antennas = H.shape[-2:]
+        interference.warn_of_interference(finding, users, antennas, bool(options.phase_bits))
 
 
 def _at_unit_energy(s: Tensor | None) -> Tensor:

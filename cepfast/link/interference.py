@@ -7,7 +7,7 @@ MANY_ERRORS = 0.02  # a BER that is about the most that a usual code can mend
 OF_ALL_ERRORS = 0.5  # with less, the gain has rightly traded interference against noise
 
 
-def warn_of_interference(finding: str, users: int, antennas: int, impaired: bool = False) -> None:
+def warn_of_interference(finding: str, users: int, antennas: int, impaired: bool) -> None:
     """``impaired`` is for a link with coarse phases or an estimation error."""
     causes = [
         f"the axes, if there are not {users} users and {antennas} antennas",
