@@ -48,7 +48,15 @@ def steep_loss(modulation, s, y):
 @each_margin_case
 @each_dtype
 @pytest.mark.parametrize(
-    ("size", "batch"), [((2, 3), 3), ((5, 12), 19), ((13, 50), 19), ((35, 133), 3)]
+    ("size", "batch"),
+    [
+        ((2, 3), 3),
+        ((5, 12), 19),
+        *(
+            pytest.param(*large, marks=pytest.mark.slow)
+            for large in (((13, 50), 19), ((35, 133), 3))
+        ),
+    ],
 )
 def test_native_equals_reference(instruction_set, case, dtype, size, batch):
     common.check_margin(case, *size, batch, dtype)
@@ -152,6 +160,7 @@ def test_there_is_no_floor_at_high_snr(link, snr_db, most):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_on_hard_links_it_is_not_behind_admm_and_does_not_rise(link):
     assert [breach for breach in suite.breaches(link, 24, 8) if breach.rule >= 4] == []
 

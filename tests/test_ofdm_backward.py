@@ -83,6 +83,7 @@ def test_each_branch_of_the_regularizer(case):
 
 @pytest.mark.parametrize("sizes", [(1, 9, 256, 150, 4, 24), (300, 2, 8, 6, 2, 9)], ids=str)
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.slow
 def test_sums_over_waves_do_not_depend_on_the_threads(set_threads, sizes, shared):
     count, symbols, fft_size, *link = sizes
     s, H = problem((count, symbols, link[0]), *link[1:])
