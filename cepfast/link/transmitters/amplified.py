@@ -223,7 +223,8 @@ class Amplified:
         slopes, distortion = next(driven), next(driven)
 
         # Each user gets zero forcing's signal at one slope, and the other slopes' as distortion.
-        own = ((modes.H * W).real @ slopes).clamp_(min=1e-15)
+        own = (modes.H * W).real.contiguous()  # or torch would take the matrices one at a time
+        own = (own @ slopes).clamp_(min=1e-15)
         arrives, in_all = (modes.U_squares @ torch.stack([shares, shares.square()], -1)).split(
             1, -1
         )
