@@ -32,6 +32,8 @@ from cepfast.precoders.ofdm.precoder import OFDM
 
 FORMAT_VERSION = 1
 _HARMLESS_MUI = squared_margin("256qam") / 10  # to any modulation
+_UNDER_NOISE = 0.25  # interference this far under the noise is not what makes the errors
+_TURNED = 0.01  # symbols this far from the standard points are turned PSK, which has no labels
 _HARMFUL_SHARE = 0.2  # of the power of symbols that lie on no known constellation
 _FIGURES = {
     "papr_db": ("PAPR", "{:.1f} dB"),
@@ -152,13 +154,13 @@ def _errors_left(
     misses = (y - s).abs().square()[served]
     if (
         noise is not None
-        and misses.median() < (noise / gain**2).expand(s.shape)[served].median() / 4
+        and misses.median() < (noise / gain**2).expand(s.shape)[served].median() * _UNDER_NOISE
     ):
         return ""
     modulation = modulations_of(s, served)
     alphabets = Alphabets(of_users(modulation or "qpsk", s.shape[-1]), s.device)
     labels = alphabets.labels_of(s)
-    if not modulation or (alphabets.symbols(labels, s.dtype) - s)[served].abs().max() > 0.01:
+    if not modulation or (alphabets.symbols(labels, s.dtype) - s)[served].abs().max() > _TURNED:
         share = float(misses.mean() / s[served].abs().square().mean())
         return f"it has {share:.0%} of the symbols' power" if share > _HARMFUL_SHARE else ""
     bits = (served * torch.tensor(alphabets.bits)).sum()

@@ -2,6 +2,7 @@
 
 from cepfast.files.arrays.isolation import Misread
 
+PICKLED = "pickled objects, which are never loaded"
 _TORCH = "a PyTorch file, which is a pickle and is never loaded"
 _FROM_TORCH = "numpy.save('h.npy', torch.load({path!r}, map_location='cpu').numpy(force=True))"
 _FROM_OCTAVE = "octave --eval \"load('{path}'); save('-v7', 'h.mat')\""
@@ -25,9 +26,8 @@ def refusal_of_objects(path: str, shape: tuple[int, ...]) -> ValueError:
     line = f"numpy.savez('h.npz', **{_UNPICKLED}.item())"
     if shape:
         line = f"numpy.save('h.npy', numpy.array({_UNPICKLED}.tolist(), complex))"
-    what = "pickled objects, which are never loaded"
     return _with_line(
-        path, f"{'an array' if shape else 'a dict'} of {what}", f"{line}, if you trust it"
+        path, f"{'an array' if shape else 'a dict'} of {PICKLED}", f"{line}, if you trust it"
     )
 
 

@@ -20,7 +20,6 @@ from cepfast.files.arrays import foreign, hdf5, matlab, text, tree
 from cepfast.files.arrays.isolation import Misread, isolated
 
 Array = NDArray[Any]
-_PICKLED = "pickled objects, which are never loaded"
 
 
 @dataclass(frozen=True)
@@ -116,14 +115,14 @@ def _from_header(name: str, file: IO[bytes], read: Callable[[], Array]) -> Varia
     shape, _, dtype = (npy.read_array_header_1_0 if version[0] == 1 else npy.read_array_header_2_0)(
         file
     )
-    other = _PICKLED if dtype.hasobject else f"of type {dtype}"
+    other = foreign.PICKLED if dtype.hasobject else f"of type {dtype}"
     return Variable(name, shape, read, "" if dtype.kind in "iufc" else other)
 
 
 def _list_npy(path: str) -> list[Variable]:
     with open(path, "rb") as file:
         variable = _from_header("H", file, lambda: np.load(path, allow_pickle=False))
-    if variable.unusable == _PICKLED:
+    if variable.unusable == foreign.PICKLED:
         raise foreign.refusal_of_objects(path, variable.shape)
     return [variable]
 
