@@ -1,17 +1,16 @@
-"""Registers, spills, occupancy and the inner loop's share of FMAs, from nvcc's output alone.
+"""What the CUDA kernels need of a GPU, from nvcc's machine code and from their emulation.
 
-Run `python -m bench.cuda_resources`. It needs nvcc, and nvdisasm from the `dev` extra, but no GPU.
+Run `python -m bench.cuda_resources`. It needs nvcc and the `dev` extra, but no GPU.
 """
 
-import re
-import shutil
-import subprocess
-import sysconfig
 import tempfile
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from cepfast.cli.report import markdown
+from bench.cuda_counts import Counted
+from bench.machine_code import ARCHITECTURES, Code, assemble, to_ptx, warps_per_sm, within
+from cepfast.cli.report import Table, markdown
 
 SOURCES = Path(__file__).parents[1] / "csrc"
 
@@ -34,16 +33,40 @@ KERNELS = [
     Kernel("CEPNet", (32, 128), f"6CepnetE.*{_LARGE}", 128, 2048),
     Kernel("CEPNet", (16, 256), f"6CepnetE.*{_RESIDENT}", 256, 40_640),
     Kernel("RMO-CG", (16, 64), f"5RmoCgE.*{_PAPER}", 32, 0),
-    Kernel("ADMM", (8, 32), f"4AdmmE.*{_SMALL}", 32, 2304),
-    Kernel("ADMM", (16, 64), f"4AdmmE.*{_PAPER}", 32, 4352),
-    Kernel("ADMM", (32, 128), f"4AdmmE.*{_LARGE}", 128, 35_840),
+    Kernel("ADMM", (8, 32), f"4AdmmE.*{_SMALL}", 32, 976),
+    Kernel("ADMM", (16, 64), f"4AdmmE.*{_PAPER}", 32, 2704),
+    Kernel("ADMM", (32, 128), f"4AdmmE.*{_LARGE}", 128, 12_048),
     Kernel("Sequential GD", (16, 64), f"SequentialE.*{_HALF}", 32, 19_840),
-    Kernel("Margin", (16, 64), f"6MarginE.*{_HALF}", 32, 26_240),
+    Kernel("Margin", (8, 32), f"6MarginE.*{_HALF}", 32, 8000),
+    Kernel("Margin", (16, 64), f"6MarginE.*{_PAPER}", 32, 2704),
+    Kernel("choose_gain", (16, 64), "GainAndBackward.*WideningTeam", 32, 32_512),
     Kernel("CEPNet backward", (16, 64), f"CepnetBackward.*{_PAPER}", 32, 0),
-    Kernel("ADMM backward", (16, 64), f"AdmmBackward.*{_PAPER}", 32, 4352),
+    Kernel("ADMM backward", (16, 64), f"AdmmBackward.*{_PAPER}", 32, 2704),
 ]
-# Of one SM: shared KB, blocks and warps. sm_86 is as sm_89, but for its 16 blocks.
-ARCHITECTURES = {80: (164, 32, 64), 89: (100, 24, 48), 90: (228, 32, 64)}
+# The two steps with G, by the lines that call them.
+INVERSION = ("whitening.h", "team.eliminate(")
+PRODUCT = ("admm.h", "team.multiply_square(problem.r, whitened);")
+# One of each kind of operation in cuda_counts.OPERATIONS.
+_OPERATIONS = {
+    "simple": "a[0] * a[1]",
+    "division": "a[0] / a[1]",
+    "root": "sqrt(a[0])",
+    "inverse root": "rsqrt(a[0])",
+    "logarithm": "log(a[0])",
+    "exponential": "exp(a[0])",
+}
+GAIN_SIZES = ((8, 32), (16, 64), (16, 256), (32, 128))
+FFT_SIZES = (1024, 1536, 4096, 12288)
+
+
+class Step(NamedTuple):
+    """The instructions of one thread."""
+
+    instructions: float
+    fmas: float
+
+    def share(self) -> float:
+        return self.fmas / self.instructions
 
 
 class Resources(NamedTuple):
@@ -51,103 +74,158 @@ class Resources(NamedTuple):
     spill_bytes: int  # and any other use of local memory
     generic_accesses: int  # loads and stores that name no memory
     warps_per_sm: int
-    loop_instructions: int
-    loop_fmas: int
+    # Only a team that holds H in registers has these, and only ADMM the last two.
+    loop: Step | None
+    inversion: Step | None  # for one pivot
+    product: Step | None
 
 
-def _output(*command: object) -> str:
-    arguments = list(map(str, command))
-    return subprocess.check_output(arguments, stderr=subprocess.STDOUT, text=True)
+def _step(opcodes: list[str]) -> Step:
+    return Step(len(opcodes), opcodes.count("FFMA"))
 
 
-def nvdisasm() -> Path:
-    from_pip = Path(sysconfig.get_path("purelib")).glob("nvidia/*/bin/nvdisasm")
-    return next(from_pip, None) or Path(shutil.which("nvdisasm") or "nvdisasm")
+def _place(name: str, call: str) -> str:
+    lines = (SOURCES / "solvers" / name).read_text().splitlines()
+    return f"{name}:{1 + next(i for i, line in enumerate(lines) if call in line)}"
 
 
-def _inner_loop(listing: str, fmas: int) -> list[str]:
+def _inner_loop(code: Code, fmas: int) -> Step:
     """Of the innermost loops with the ``fmas`` of two products, the one richest in them."""
-    opcodes, labels, loops = [], {}, []
-    for label, opcode, rest in re.findall(
-        r"^(\.L\w+):|\*/\s+(?:@!?\w+ )?([A-Z][A-Z0-9]*)(.*)", listing, re.M
-    ):
-        if label:
-            labels[label] = len(opcodes)
-            continue
-        opcodes.append(opcode)
-        target = re.search(r"\.L\w+", rest)
-        if opcode == "BRA" and target and target[0] in labels:
-            loops.append((labels[target[0]], len(opcodes)))
-    heavy = [(a, b) for a, b in loops if opcodes[a:b].count("FFMA") >= fmas]
-    inner = [
-        (a, b) for a, b in heavy if not any(a <= c and d <= b and d - c < b - a for c, d in heavy)
-    ]
-    return max(
-        (opcodes[a:b] for a, b in inner),
-        key=lambda loop: loop.count("FFMA") / len(loop),
-        default=[],
+    heavy = [loop for loop in code.loops if code.opcodes(loop).count("FFMA") >= fmas]
+    inner = [a for a in heavy if not any(within(b, a) for b in heavy)]
+    return max((_step(code.outside_inner_loops(loop)) for loop in inner), key=Step.share)
+
+
+def _with_g(code: Code) -> tuple[Step, Step]:
+    """The whole loop over the pivots, and the product's part of the loop over the iterations.
+
+    The loops within those are for the tiles that a thread takes at other sizes.
+    """
+
+    def richest_loop(place: str, opcode: str) -> range:
+        having = (loop for loop in code.loops if {"FFMA", opcode} <= {*code.opcodes(loop, place)})
+        return max(having, key=lambda loop: code.opcodes(loop, place).count("FFMA") / len(loop))
+
+    inversion, product = _place(*INVERSION), _place(*PRODUCT)
+    pivots, iterations = richest_loop(inversion, "MUFU"), richest_loop(product, "STS")
+    steps = (code.outside_inner_loops(pivots), code.outside_inner_loops(iterations, product))
+    at_once = steps[0].count("MUFU")  # the loop is unrolled, and each pivot has one reciprocal
+    return Step(*(count / at_once for count in _step(steps[0]))), _step(steps[1])
+
+
+def _resources(kernel: Kernel, code: Code, architecture: int) -> Resources:
+    opcodes, in_registers = code.opcodes(), "WarpTeam" in kernel.pattern
+    fmas = 8 * kernel.size[0] * kernel.size[1] // kernel.threads
+    return Resources(
+        code.registers,
+        code.spill_bytes,
+        opcodes.count("LD") + opcodes.count("ST"),
+        warps_per_sm(code.registers, kernel.threads, kernel.shared_bytes, architecture),
+        _inner_loop(code, fmas) if in_registers else None,
+        *(_with_g(code) if kernel.method == "ADMM" else (None, None)),
     )
 
 
-def _warps_per_sm(kernel: Kernel, registers: int, architecture: int) -> int:
-    """An SM has four files of 16K registers, and each block takes 1 KB of its shared memory."""
-    shared_kb, most_blocks, most_warps = ARCHITECTURES[architecture]
-    warps = min(4 * (16384 // (32 * -(-registers // 8) * 8)), most_warps)
-    each = kernel.threads // 32
-    return each * min(warps // each, most_blocks, shared_kb * 1024 // (kernel.shared_bytes + 1024))
-
-
-def _assembled(ptx: Path, architecture: int) -> dict[Kernel, Resources]:
-    entries = re.findall(r"\.entry (\w+)", ptx.read_text())
-    names = {k: next(name for name in entries if re.search(k.pattern, name)) for k in KERNELS}
-    cubin, only = ptx.with_suffix(".cubin"), ",".join(names.values())
-    options = ("-Xptxas=-v", f"--entries={only}", f"-arch=sm_{architecture}", "-cubin")
-    logs = _output("nvcc", *options, ptx, "-o", cubin).split("Compiling entry")[1:]
-    listings = _output(nvdisasm(), "--print-code", cubin).split("\n.text.")[1:]
-    found = {}
-    for kernel, name in names.items():
-        log, listing = (
-            next(p for p in parts if name in p.split("\n")[0]) for parts in (logs, listings)
-        )
-        registers = int(re.findall(r"Used (\d+) registers", log)[0])
-        spills = sum(map(int, re.findall(r"(\d+) bytes (?:spill|stack frame)", log)))
-        generic = len(re.findall(r"\s(?:LD|ST)[. ]", listing))
-        fmas = 8 * kernel.size[0] * kernel.size[1] // kernel.threads
-        loop = _inner_loop(listing, fmas) if "Warp" in kernel.pattern else []
-        warps = _warps_per_sm(kernel, registers, architecture)
-        found[kernel] = Resources(registers, spills, generic, warps, len(loop), loop.count("FFMA"))
-    return found
-
-
 def measure() -> dict[int, dict[Kernel, Resources]]:
-    """As the default build makes them: all from the PTX of the oldest GPU."""
     with tempfile.TemporaryDirectory() as folder:
-        ptx = Path(folder) / "kernels.ptx"
-        flags = ("-std=c++17", "-DCEPFAST_DEVICE_CODE", f"-I{SOURCES}", "-arch=compute_75", "-ptx")
-        _output("nvcc", *flags, SOURCES / "cuda/complex64.cu", "-o", ptx)
-        return {architecture: _assembled(ptx, architecture) for architecture in ARCHITECTURES}
+        ptx = to_ptx(SOURCES / "cuda/complex64.cu", Path(folder), f"-I{SOURCES}")
+        patterns = [kernel.pattern for kernel in KERNELS]
+        return {
+            number: {
+                kernel: _resources(kernel, code, number)
+                for kernel, code in zip(KERNELS, assemble(ptx, patterns, number), strict=True)
+            }
+            for number in ARCHITECTURES
+        }
 
 
-def main() -> None:
-    measured, rows = measure(), []
+def float64_instructions(operations: list[Counter[str]]) -> dict[int, list[float]]:
+    """On each architecture, for each tally of operations. Their rare slow paths are left out."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder) / "operations.cu"
+        source.write_text(
+            "".join(
+                f"__global__ void operation{i}(double* a) {{ a[0] = {expression}; }}\n"
+                for i, expression in enumerate(_OPERATIONS.values())
+            )
+        )
+        ptx, found = to_ptx(source, Path(folder)), {}
+        for number in ARCHITECTURES:
+            codes = assemble(ptx, [f"operation{i}" for i in range(len(_OPERATIONS))], number)
+            costs = dict(zip(_OPERATIONS, (code.in_float64() for code in codes), strict=True))
+            found[number] = [sum(costs[kind] * n for kind, n in one.items()) for one in operations]
+        return found
+
+
+def _size(size: tuple[int, int]) -> str:
+    return "{} × {}".format(*size)
+
+
+def _shares(steps: list[Step | None]) -> str:
+    return " / ".join(f"{step.share():.0%}" for step in steps if step)
+
+
+def _machine_code_tables() -> list[Table]:
+    measured, rows, rows_of_g = measure(), [], []
     for kernel in KERNELS:
         each = [found[kernel] for found in measured.values()]
-        first = each[0]
         rows.append(
             (
                 kernel.method,
-                "{} × {}".format(*kernel.size),
+                _size(kernel.size),
                 " / ".join(str(found.registers) for found in each),
                 kernel.shared_bytes,
                 " / ".join(str(found.warps_per_sm) for found in each),
                 max(found.spill_bytes for found in each),
                 max(found.generic_accesses for found in each),
-                f"{first.loop_fmas / first.loop_instructions:.0%}" if first.loop_fmas else "",
+                _shares([found.loop for found in each]),
             )
         )
+        if each[0].inversion:
+            times = each[0].inversion.fmas * kernel.threads / (4 * kernel.size[0] ** 2)
+            shares = (
+                _shares([getattr(f, step) for f in each]) for step in ("inversion", "product")
+            )
+            rows_of_g.append((_size(kernel.size), *shares, f"{times:g}"))
     header = ("Kernel", "Size", "Registers", "Shared bytes", "Warps per SM", "Spills")
-    title = f"float32 on {' / '.join(f'sm_{number}' for number in measured)}"
-    print(markdown([(title, (*header, "Generic accesses", "FMAs in the inner loop"), rows)]))
+    header_of_g = ("Size", "FMAs in the inversion", "FMAs in the product", "Inversions")
+    return [
+        ("Kernels", (*header, "Generic accesses", "FMAs in the inner loop"), rows),
+        ("ADMM's matrix G", header_of_g, rows_of_g),
+    ]
+
+
+def _emulation_tables() -> list[Table]:
+    with tempfile.TemporaryDirectory() as folder:
+        counted = Counted(Path(folder))
+        gains = float64_instructions([counted.gain_operations(*size) for size in GAIN_SIZES])
+        traffic = {size: counted.ofdm_traffic(size) for size in FFT_SIZES}
+    return [
+        (
+            "choose_gain",
+            ("Size", "Instructions in float64"),
+            [
+                (_size(size), " / ".join(f"{count:,.0f}" for count in counts))
+                for size, *counts in zip(GAIN_SIZES, *gains.values(), strict=True)
+            ],
+        ),
+        (
+            "An iteration of OFDM, over the least possible",
+            (
+                "FFT",
+                "Reads of a matrix",
+                "Twiddles' sectors",
+                "Passes over banks",
+                "Exchange's sectors",
+            ),
+            [(f"{size:,}", *(f"{one:.2f}" for one in found)) for size, found in traffic.items()],
+        ),
+    ]
+
+
+def main() -> None:
+    print(f"In complex64. Triples are for {', '.join(f'sm_{n}' for n in ARCHITECTURES)}.\n")
+    print(markdown(_machine_code_tables() + _emulation_tables()))
 
 
 if __name__ == "__main__":

@@ -41,8 +41,13 @@ function(cepfast_add_kernels target wide lanes vector_bytes)
     CEPFAST_LANES=${lanes} CEPFAST_VECTOR_BYTES=${vector_bytes})
   target_compile_options(${library} PRIVATE
     -Wall -Wextra -Wno-psabi -ffp-contract=off -fno-math-errno -fno-exceptions ${ARGN})
-  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")  # in KB; collecting less garbage saves a tenth
-    target_compile_options(${library} PRIVATE --param=ggc-min-heapsize=600000)
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+    # These passes gain nothing that shows in kernels that are vectorised by hand, and slow the
+    # build. Collecting less garbage (the size is in KB) saves a tenth of its time.
+    set(idle_passes tree-vrp tree-pta tree-vectorize tree-bit-ccp tree-tail-merge ipa-sra ipa-icf
+      thread-jumps store-merging rerun-cse-after-loop ssa-backprop partial-inlining)
+    list(TRANSFORM idle_passes PREPEND -fno-)
+    target_compile_options(${library} PRIVATE ${idle_passes} --param=ggc-min-heapsize=600000)
   endif()
   target_sources(cepfast_cpu PRIVATE $<TARGET_OBJECTS:${library}>)
 endfunction()

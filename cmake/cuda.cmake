@@ -21,7 +21,7 @@ endif()
 set(CEPFAST_WITH_CUDA ON)
 set(objects "")
 # -O1 is for the code that launches the kernels; they are always fully optimised.
-foreach(name complex64 ofdm backend)
+foreach(name complex64 backend)
   set(object ${CMAKE_CURRENT_BINARY_DIR}/cuda_${name}.o)
   add_custom_command(OUTPUT ${object} DEPENDS ${sources} VERBATIM
     COMMAND ${nvcc} -O1 -DNDEBUG -DCEPFAST_DEVICE_CODE -I${csrc} -Xfatbin=-compress-all

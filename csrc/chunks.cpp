@@ -69,9 +69,10 @@ int cut_for_threads(Job& job, int threads) {
   return static_cast<int>(std::min<int64_t>(threads, job.chunks));
 }
 
-// A chunk loads its channel once.
+// A chunk loads its channel once. The kernels count chunks in 32 bits.
 int64_t cut_for_blocks(Job& job, int64_t blocks) {
-  if (!job.chunk_size) cut(job, std::min(job.block, parts(job.problems, blocks)));
+  const int64_t size = std::min(job.block, parts(job.problems, blocks));
+  if (!job.chunk_size) cut(job, std::max(size, parts(job.problems, 1 << 30)));
   return std::min(job.chunks, blocks);
 }
 

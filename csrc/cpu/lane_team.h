@@ -112,6 +112,8 @@ class LaneTeam : public TeamBase<V> {
     }
   }
 
+  CEPFAST_INLINE void eliminate(int k, V least) const { this->eliminate_on(*this, k, least); }
+
   CEPFAST_INLINE void adjoint(Span<C, kUsers> r, Span<C, kAntennas> y) const {
     product<true, true>(rows_, shared_rows_, stride_, r.data, job.users, job.antennas, y.data);
   }

@@ -54,7 +54,7 @@ Status run_ofdm(Job& job, const Kernels& kernels, int threads, Watch& watch) {
   threads = std::max(threads, 1);
   const bool tapes = job.arrays[kGradSignal].data;
   const Plan plan =
-      make_plan(job, {lanes, lanes, tapes ? kTapedWaveBytes : threads * kWaveBytesPerThread});
+      make_plan(job, {lanes, lanes, 1, tapes ? kTapedWaveBytes : threads * kWaveBytesPerThread});
   const size_t panel_bytes = rounded_up(plan.panel_bytes, kPage);
   const auto memory = allocate(threads * panel_bytes + plan.bytes);
   char* const workspace = memory.get() + threads * panel_bytes;

@@ -22,7 +22,7 @@ struct Thread {
   static CEPFAST_INLINE bool leads() { return true; }
   static CEPFAST_INLINE T first(V a) { return a[0]; }
   static CEPFAST_INLINE T total(V a) { return lane_sum(a)[0]; }
-  static CEPFAST_INLINE Cell& own(Cell& cell, int = 0) { return cell; }
+  static CEPFAST_INLINE Cell& own(Cell& cell) { return cell; }
 
   static CEPFAST_INLINE Cell read(const T* data, int64_t step, int i, int count) {
     return read_vector<V>(data, step, i * kCell, count);
@@ -81,9 +81,10 @@ struct AlongBand : Thread<V> {
 template <class V>
 struct AlongTime : Thread<V> {
   using T = ScalarOf<V>;
-  static constexpr int kColumn = kLanes<V>, kTile = (16 << 10) / sizeof(Complex<V>);
+  using Panel = Complex<V>*;
+  static constexpr int kTile = (16 << 10) / sizeof(Complex<V>);
 
-  Complex<V>* panel;
+  Panel panel;
 
   template <class F>
   static CEPFAST_INLINE void each(int count, F f) {
@@ -114,7 +115,19 @@ CEPFAST_OUTLINE Status run_ofdm_tasks(const Job& job, const Plan& plan, const St
   }
   AlongBand<V> team;
   BandBackward<AlongBand<V>> band{{{job, plan, stage, workspace}, team}};
-  for (int64_t task = begin; task < end; ++task) run_along_band(band, task);
+  if (stage.step != Step::band) {
+    for (int64_t task = begin; task < end; ++task) run_on_channel(band, task);
+    return team.status;
+  }
+  const int64_t symbols = stage.backward ? stage.per_channel : 1;  // in a task
+  for (int64_t i = begin * symbols; i < end * symbols; ++i) {
+    const int64_t place = i / stage.per_channel;
+    auto tone = band.tone_at(place / job.subcarriers, static_cast<int>(place % job.subcarriers),
+                             i % stage.per_channel);
+    tone.v = band.exchange(tone.symbol, 0) + tone.k;
+    tone.pitch = plan.pitch;
+    run_on_tone(band, tone, stage.backward);
+  }
   return team.status;
 }
 

@@ -24,6 +24,7 @@
 #define CEPFAST_OUTLINE __attribute__((noinline, flatten))
 #define CEPFAST_HOST_TOO inline
 #define CEPFAST_NO_UNROLL
+#define CEPFAST_UNROLL_TWICE
 #define CEPFAST_UNROLL _Pragma("GCC unroll 16")
 
 namespace cepfast::CEPFAST_TARGET {

@@ -106,7 +106,10 @@ class SoloTeam : public TeamBase<V> {
         }
       }
     }
+    this->for_users([&](int b) { square[job.users][b] = C{}; });  // the spare column's padding
   }
+
+  CEPFAST_INLINE void eliminate(int k, V least) const { this->eliminate_on(*this, k, least); }
 
   CEPFAST_INLINE void adjoint(Span<C, kUsers> r, Span<C, kAntennas> y) const {
     product_along_outputs<true>(rows_, row_stride_, Entries{r.data}, job.users, job.antennas,

@@ -42,6 +42,12 @@ class TeamBase {
     for (int i = 0, end = length_[kAntennas]; i < end; ++i) f(i);
   }
 
+  template <int N, class F>
+  static CEPFAST_INLINE void sum_range(int count, V (&sums)[N], F f) {
+    for (V& sum : sums) sum = V{};
+    for (int i = 0; i < count; ++i) f(i, sums);
+  }
+
   template <class Value>
   CEPFAST_INLINE void publish(Value& place, const Value& value) const {
     place = value;
@@ -73,6 +79,21 @@ class TeamBase {
         product_cost_((call.users + 4) * (call.antennas + 16)) {}
 
   CEPFAST_INLINE int count(Axis axis) const { return axis == kUsers ? job.users : job.antennas; }
+
+  template <class Team>
+  static CEPFAST_INLINE void eliminate_on(const Team& team, int k, V least) {
+    const auto pivot = team.square[k];
+    const V inverse = 1 / greater(team.get(pivot, k).re, least);
+    team.for_users([&](int i) { pivot[i] = inverse * pivot[i]; });
+    for (int j = 0, users = team.job.users; j < users; ++j) {
+      if (j == k) continue;
+      const auto column = team.square[j];
+      const Complex<V> entry = team.get(column, k), factor{-entry.re, -entry.im};
+      team.for_users([&](int i) { column[i] = mul_add(factor, pivot[i], column[i]); });
+      team.set(column, k, inverse * factor);
+    }
+    team.set(pivot, k, Complex<V>{inverse, V{}});
+  }
 
   const int length_[2];
   Prefetcher prefetcher_;

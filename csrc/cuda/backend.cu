@@ -1,10 +1,11 @@
 #include <stdexcept>
 
 #include "cuda/launch.cuh"
+#include "cuda/ofdm.cuh"
 
 namespace cepfast::cuda {
 
-// In complex64.cu, which takes longer to build than all the rest.
+// In complex64.cu, so that two cores can share the build.
 extern template void launch_in<float>(const Job&, const Device&, const Launch&);
 
 namespace {
@@ -38,26 +39,54 @@ std::string explain(cudaError_t error) {
   }
 }
 
+// The runtime has no functions for contexts, so these are the driver's.
+struct Contexts {
+  int (*get)(void**) = find<void**>("cuCtxGetCurrent");
+  int (*set)(void*) = find<void*>("cuCtxSetCurrent");
+
+  template <class Argument>
+  static auto find(const char* name) -> int (*)(Argument) {
+    void* function = nullptr;
+#if CUDART_VERSION >= 12050
+    check(cudaGetDriverEntryPointByVersion(name, &function, 12000, cudaEnableDefault));
+#else
+    check(cudaGetDriverEntryPoint(name, &function, cudaEnableDefault));
+#endif
+    if (!function) check(cudaErrorInsufficientDriver);
+    return reinterpret_cast<int (*)(Argument)>(function);
+  }
+};
+
+// Gives the thread its context back, even if it had none. To go back by cudaSetDevice would then
+// create a context on GPU 0, and take memory there.
 class DeviceGuard {
  public:
-  explicit DeviceGuard(int device) : device_(device) {
-    check(cudaGetDevice(&previous_));
-    if (device_ != previous_) check(cudaSetDevice(device_));
+  explicit DeviceGuard(int device) {
+    contexts().get(&previous_);
+    check(cudaSetDevice(device));
   }
-  ~DeviceGuard() {
-    if (device_ != previous_) cudaSetDevice(previous_);
-  }
+  ~DeviceGuard() { contexts().set(previous_); }
   DeviceGuard(const DeviceGuard&) = delete;
   DeviceGuard& operator=(const DeviceGuard&) = delete;
 
  private:
-  int device_, previous_ = 0;
+  static const Contexts& contexts() {
+    static const Contexts found;
+    return found;
+  }
+
+  void* previous_ = nullptr;
 };
 
 int attribute(cudaDeviceAttr which, int device) {
   int value = 0;
   check(cudaDeviceGetAttribute(&value, which, device));
   return value;
+}
+
+template <class T>
+void run_in(const Job& job, const Device& device, const Launch& launch) {
+  job.fft_size ? ofdm::Launcher<T>(job, device, launch).run() : launch_in<T>(job, device, launch);
 }
 
 }  // namespace
@@ -70,9 +99,9 @@ void run(const Job& job, const Launch& launch) {
   const DeviceGuard guard(launch.device);
   const Device device{
       static_cast<size_t>(attribute(cudaDevAttrMaxSharedMemoryPerBlockOptin, launch.device)),
-      attribute(cudaDevAttrMultiProcessorCount, launch.device)};
-  if (job.fft_size) return launch_ofdm(job, device, launch);
-  job.wide ? launch_in<double>(job, device, launch) : launch_in<float>(job, device, launch);
+      attribute(cudaDevAttrMultiProcessorCount, launch.device),
+      attribute(cudaDevAttrSingleToDoublePrecisionPerfRatio, launch.device) > 4};
+  job.wide ? run_in<double>(job, device, launch) : run_in<float>(job, device, launch);
 }
 
 std::string obstacle(int device) try {

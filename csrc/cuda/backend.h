@@ -4,9 +4,14 @@
 #include <functional>
 #include <string>
 
-#include "job.h"
+#include "ofdm/plan.h"
 
 namespace cepfast::cuda {
+
+constexpr size_t kMostWorkspace = 256 << 20;  // unless one problem needs more
+
+// A warp takes 32 antennas and a block one. Four subcarriers fill a sector of 32 bytes.
+constexpr Shape kOfdmShape{32, 1, 4, kMostWorkspace};
 
 struct Launch {
   int device;

@@ -96,6 +96,11 @@ class BlockTeam : public TeamBase<T, Stored> {
     sum(job.antennas, sums, f);
   }
 
+  template <int N, class F>
+  CEPFAST_INLINE void sum_range(int count, T (&sums)[N], F f) const {
+    sum(count, sums, f);
+  }
+
   CEPFAST_INLINE void multiply(Span<C, kAntennas> x, Span<C, kUsers> r,
                                const Span<C, kUsers>* s = nullptr) const {
     built_once([a = matrix(), x, r, less = s ? s->data : nullptr] { a.multiply(x, r, less); });
@@ -103,6 +108,25 @@ class BlockTeam : public TeamBase<T, Stored> {
 
   CEPFAST_INLINE void gram() const {
     built_once([a = matrix(), square = square] { a.gram(square); });
+  }
+
+  CEPFAST_INLINE void eliminate(int k, T least) const {
+    built_once([square = square, users = job.users, k, least] {
+      const auto pivot = square[k];
+      const T inverse = 1 / greater(pivot[k].re, least);
+      sync();
+      each(users, [&](int u) { pivot[u] = u == k ? C{inverse, 0} : inverse * pivot[u]; });
+      sync();
+      each(users * users, [&](int i) {
+        const int j = i / users, u = i % users;
+        if (j != k && u != k) square[j][u] = mul_add(C{} - square[j][k], pivot[u], square[j][u]);
+      });
+      sync();
+      each(users, [&](int j) {
+        if (j != k) square[j][k] = -inverse * square[j][k];
+      });
+      sync();
+    });
   }
 
   CEPFAST_INLINE void adjoint(Span<C, kUsers> r, Span<C, kAntennas> y) const {
@@ -194,7 +218,7 @@ class BlockTeam : public TeamBase<T, Stored> {
     for_antennas([&](int n) { this->store_channel_entry(gradient, u, n, row[n]); });
   }
 
- private:
+ protected:
   struct Loaded {
     Channel<T, Stored> channel;
     T energy;
@@ -267,9 +291,12 @@ class BlockTeam : public TeamBase<T, Stored> {
     }
 
     CEPFAST_INLINE void gram(Rows<C, kUsers> square) const {
-      const int users = job.users;
-      combine(square.data, users * users, job.antennas, [&](int n, int i, C sum) {
-        return mul_add(conj((*this)(i / users, n)), (*this)(i % users, n), sum);
+      fill_hermitian(square, job.users, [&](int k, int u) {
+        C sum{0, 0};
+        CEPFAST_UNROLL_TWICE
+        for (int n = 0; n < job.antennas; ++n)
+          sum = mul_add(conj((*this)(k, n)), (*this)(u, n), sum);
+        return sum;
       });
     }
   };
@@ -308,6 +335,20 @@ class BlockTeam : public TeamBase<T, Stored> {
       CEPFAST_UNROLL_TWICE
       for (int term = 0; term < terms; ++term) sum = add(term, i, sum);
       out[i] = sum;
+    });
+    sync();
+  }
+
+  // Sets square[k][u] to entry(k, u), which is called once for each pair of users: for u = k and
+  // for the half of the others that follow k, round the end.
+  template <class F>
+  static CEPFAST_INLINE void fill_hermitian(Rows<C, kUsers> square, int users, F entry) {
+    sync();
+    each(users * (users + 1) / 2, [&](int i) {
+      const int k = i % users, u = (k + i / users) % users;
+      const C value = entry(k, u);
+      square[u][k] = conj(value);
+      square[k][u] = value;
     });
     sync();
   }

@@ -9,11 +9,10 @@ namespace cepfast::cuda {
 
 extern __shared__ __align__(16) char shared_memory[];
 
-constexpr size_t kMostWorkspace = 256 << 20;  // unless one problem needs more
-
 struct Device {
   size_t shared_limit;
   int processors;
+  bool slow_in_double;  // as are all but those for data centres
 };
 
 struct Grid {
@@ -40,7 +39,5 @@ void start(Kernel kernel, const Grid& grid, const Device& device, const Launch& 
   config.stream = static_cast<cudaStream_t>(launch.stream);
   check(cudaLaunchKernelEx(&config, kernel, arguments...));
 }
-
-void launch_ofdm(const Job& job, const Device& device, const Launch& launch);
 
 }  // namespace cepfast::cuda

@@ -7,6 +7,7 @@
 #include "cuda/block_team.cuh"
 #include "cuda/device.cuh"
 #include "cuda/warp_team.cuh"
+#include "cuda/widening_team.cuh"
 #include "describe.h"
 #include "solvers/solvers.h"
 
@@ -39,12 +40,16 @@ __global__ void __launch_bounds__(Team::kMostThreads,
   Team team(arena, on_chip, job, streams);
   typename Kind::template On<Team> solver(arena, job);
 
-  for (int64_t index = own; index < job.chunks; index += gridDim.x * teams) {
+  // The counters are narrow, because the register teams have no register to spare.
+  for (unsigned index = own; index < job.chunks; index += gridDim.x * teams) {
     team.chunk = chunk_at(job, index);
-    for (team.problem = team.chunk.begin; team.problem < team.chunk.end; ++team.problem) {
-      if (team.problem == team.chunk.begin || team.problem % job.block == 0) {
+    team.problem = team.chunk.begin;
+    int left = static_cast<int>(team.chunk.end - team.chunk.begin), on_channel = 0;
+    for (; left; --left, --on_channel, ++team.problem) {
+      if (!on_channel) {
         team.load_channel();
         solver.prepare(team);
+        on_channel = static_cast<int>(lesser<int64_t>(left, job.block - team.problem % job.block));
       }
       solver.solve(team);
     }
@@ -88,14 +93,24 @@ bool launch_if_held(const Job& job, const Device& device, const Launch& launch) 
 // build, so the baseline RMO-CG and the other solvers' backward passes have one.
 template <class Kind>
 bool launch_tuned(const Job& job, const Device& device, const Launch& launch) {
-  // Registers cannot be indexed by a column number that changes at run time, and are too few
-  // for a channel that has been widened.
-  if constexpr (Kind::by_columns) {
+  if constexpr (Kind::in_double) {
+    // A large channel leaves room for few of these teams, which pays only where float64 is slow.
+    const bool pays = device.slow_in_double || (job.users <= 16 && job.antennas <= 128);
+    return pays && !has(job, kGradChannel) && launch_on<Kind, WideningTeam>(job, device, launch);
+  } else if constexpr (Kind::by_columns) {
+    // Half a warp sweeps with no idle lane, but a large A leaves room for only a few warps.
+    constexpr int kMostEntriesOnChip = 8 * 48;
+    if constexpr (Kind::squares) {
+      if (job.users * job.antennas > kMostEntriesOnChip &&
+          launch_if_held<Kind, WarpTeam<float, 8, 2>>(job, device, launch)) {
+        return true;
+      }
+    }
     using Half = BlockTeam<float, float, Form::half_warp>;
     return job.users <= Half::kHalf && launch_on<Kind, Half>(job, device, launch);
   } else if constexpr (Kind::tapes != Kind::baseline) {
     return launch_if_held<Kind, WarpTeam<float, 8, 2>>(job, device, launch);
-  } else if constexpr (!Kind::in_double && !Kind::tapes) {
+  } else if constexpr (!Kind::tapes) {
     return launch_if_held<Kind, WarpTeam<float, 4, 1>>(job, device, launch) ||
            launch_if_held<Kind, WarpTeam<float, 8, 2>>(job, device, launch) ||
            launch_if_held<Kind, WarpTeam<float, 16, 1, 4>>(job, device, launch) ||

@@ -16,7 +16,7 @@
 #define CEPFAST_UNROLL_TWICE _Pragma("unroll 2")  // nvcc's own choice doubles the time to build
 #else
 #define CEPFAST_NO_UNROLL
-#define CEPFAST_UNROLL
+#define CEPFAST_UNROLL EMULATED_UNROLL
 #define CEPFAST_UNROLL_TWICE
 #endif
 
@@ -37,6 +37,15 @@ CEPFAST_INLINE double exponential(double a) { return exp(a); }
 template <class T>
 CEPFAST_INLINE T quick_inverse_root(T a) {
   return inverse_root(a);
+}
+// Of a normal number, to one rounding. A true division takes ten instructions.
+CEPFAST_INLINE float quick_inverse(float a) {
+#ifdef __CUDA_ARCH__
+  asm("rcp.approx.ftz.f32 %0, %0;" : "+f"(a));
+  return a;
+#else
+  return 1 / a;
+#endif
 }
 CEPFAST_INLINE void sine_and_cosine(double half_turns, double& sine, double& cosine) {
   sincospi(half_turns, &sine, &cosine);

@@ -47,7 +47,7 @@ struct Strided {
 
   CEPFAST_INLINE Strided(const Job& job, Operand operand, int64_t problem)
       : data(reinterpret_cast<Value*>(locate<Stored>(job, operand, problem))),
-        step(job.arrays[operand].column) {}
+        step(opaque(job.arrays[operand].column)) {}  // or offsets would be kept in registers
   CEPFAST_INLINE Value& operator[](int i) const { return data[i * step]; }
 };
 

@@ -6,6 +6,9 @@
 // l ^ i, so every step of a sum or a broadcast sends the same register from all lanes.
 //
 // With several warps, each takes the next antennas, and has its own copy of all along the users.
+//
+// There is one `square`, in shared memory. The threads that own one user share its row there, and
+// each takes a tile of adjacent columns.
 #pragma once
 
 #include "cuda/team_base.cuh"
@@ -19,6 +22,14 @@ class WarpTeam : public TeamBase<T, T> {
   static constexpr int kHalf = kWarp / 2, kMostSums = 4;
   static constexpr int kCopies = kHalf - kRows;  // the bits in which lanes with one user differ
   static constexpr bool several = kMostWarps > 1;
+  static constexpr int kMostUsers = 2 * kRows, kTile = several ? 8 : kMostUsers * kRows / kHalf;
+  // A row of `square` ends with its spare entry. Its length is an odd multiple of 16 bytes, so that
+  // the tiles of adjacent users lie in different banks. One more row is all zeros.
+  static constexpr int kPitch = kMostUsers + 2, kSquareEntries = (kMostUsers + 1) * kPitch;
+
+  struct alignas(16) Tile {
+    C entry[kTile];
+  };
 
   CEPFAST_HOST_TOO static constexpr int slots(Axis axis) { return axis == kUsers ? 1 : kOwned; }
 
@@ -58,10 +69,23 @@ class WarpTeam : public TeamBase<T, T> {
     CEPFAST_INLINE Row<Value, axis> operator[](int64_t k) const { return {data + k * stride}; }
   };
 
-  Rows<C, kUsers> square;
+  struct SquareColumn {
+    C* top;
+    CEPFAST_INLINE C operator[](int) const { return top[user() * kPitch]; }
+  };
+
+  struct Square {
+    C* data;
+    int users;
+    CEPFAST_INLINE SquareColumn operator[](int k) const {
+      return {data + (k < users ? k : kMostUsers)};
+    }
+  };
+
+  const Square square;
 
   static bool holds(const Job& job) {
-    return job.users <= 2 * kRows && job.antennas <= kOwned * kMostThreads;
+    return job.users <= kMostUsers && job.antennas <= kOwned * kMostThreads;
   }
 
   CEPFAST_HOST_TOO static int threads_for(const Job& job, bool = false) {
@@ -74,7 +98,8 @@ class WarpTeam : public TeamBase<T, T> {
 
   CEPFAST_HOST_TOO WarpTeam(Arena& arena, Pool& on_chip, const Job& call, bool)
       : Base(call),
-        square(on_chip, arena.square_columns, threads_for(call)),
+        square{on_chip.take<C>(arena.square_columns ? kSquareEntries : 0), call.users},
+        inputs_(on_chip.take<C>(arena.square_columns ? kMostThreads : 0)),
         exchange_(on_chip.take<C>(several ? 2 * kMostThreads : 0)) {}
 
   CEPFAST_INLINE void load_channel() {
@@ -157,24 +182,43 @@ class WarpTeam : public TeamBase<T, T> {
       CEPFAST_UNROLL
       for (int i = 0; i < half; ++i) sums[i] = sums[i] + exchange(sums[i + half], half);
     }
-    C whole{warp_sum(sums[0].re, kCopies), warp_sum(sums[0].im, kCopies)};
-    if constexpr (several) {
-      C* const parts = next_exchange();
-      parts[threadIdx.x] = whole;
-      sync();
-      whole = over_warps(parts + lane(), kWarp);
-    }
+    const C whole = over_owners(sums[0]);
     r[0] = s ? whole - (*s)[0] : whole;
   }
 
   CEPFAST_INLINE void gram() {
     Vector<C, kAntennas> row;
+    Vector<C, kUsers> column;
+    sync();
+    CEPFAST_NO_UNROLL
+    for (int i = threadIdx.x; i < kSquareEntries; i += blockDim.x) square.data[i] = {0, 0};
+    sync();
     CEPFAST_NO_UNROLL
     for (int k = 0; k < job.users; ++k) {
-      auto column = square[k];
       conj_row(k, row);
       multiply(row, column);
+      if (first_owner()) square.data[user() * kPitch + k] = column[0];
     }
+    sync();
+  }
+
+  CEPFAST_INLINE void eliminate(int k, T least) const {
+    C* const own = square.data + user() * kPitch;
+    const bool here = user() == k;
+    const T inverse = quick_inverse(fmaxf(square.data[k * kPitch + k].re, least));
+    const C pivot = inverse * choose(here, C{1, 0}, own[k]);
+    for_tiles([&](int first, bool leading) {
+      const Tile row = tile_at(square.data + k * kPitch + first);
+      Tile tile = tile_at((here ? square.data + kMostUsers * kPitch : own) + first);
+      leading ? sync() : __syncwarp();  // all have read column k, and this warp its part of row k
+      CEPFAST_UNROLL
+      for (int j = 0; j < kTile; ++j) {
+        tile.entry[j] = mul_add(C{-row.entry[j].re, -row.entry[j].im}, pivot, tile.entry[j]);
+      }
+      tile_at(own + first) = tile;
+      if (static_cast<unsigned>(k - first) < kTile) own[k] = pivot;
+    });
+    sync();
   }
 
   template <class In, class Out>
@@ -189,11 +233,18 @@ class WarpTeam : public TeamBase<T, T> {
     for_antennas([&](int j) { y[j] = sums[j] + exchange(sums[j + kOwned], kHalf); });
   }
 
-  CEPFAST_INLINE void multiply_square(const Vector<C, kUsers>& in, Vector<C, kUsers>& out) const {
-    C total{0, 0};
-    CEPFAST_UNROLL_TWICE
-    for (int k = 0; k < job.users; ++k) total = mul_add(square[k][0], get(in, k), total);
-    out[0] = total;
+  CEPFAST_INLINE void multiply_square(const Vector<C, kUsers>& in, Vector<C, kUsers>& out) {
+    C sum{0, 0};
+    if (!several) __syncwarp();  // or else the last product's barrier has freed inputs_
+    inputs_[threadIdx.x] = in[0];
+    __syncwarp();
+    for_tiles([&](int first, bool) {
+      const Tile tile = tile_at(square.data + user() * kPitch + first);
+      const Tile given = tile_at(inputs_ + (threadIdx.x - lane()) + lane_of(first));
+      CEPFAST_UNROLL
+      for (int j = 0; j < kTile; ++j) sum = mul_add(tile.entry[j], given.entry[j], sum);
+    });
+    out[0] = over_owners(sum);
   }
 
   CEPFAST_INLINE T spare(int u) const { return square[job.users][u].re; }
@@ -208,6 +259,14 @@ class WarpTeam : public TeamBase<T, T> {
     for_antennas([&](int j) { y[j] = conj(row[j] + exchange(row[j + kOwned], kHalf)); });
   }
 
+  // Registers cannot be indexed by a number that changes at run time, so this reads H again.
+  CEPFAST_INLINE Vector<C, kUsers> column(int n) const {
+    Vector<C, kUsers> entries;
+    const auto* const entry = reinterpret_cast<const C*>(this->channel_.at(job, user(), n));
+    entries[0] = user() < job.users ? own_factor_ * *entry : C{0, 0};
+    return entries;
+  }
+
   template <class F>
   CEPFAST_INLINE T by_number(Axis axis, int i, F f) const {
     return f(owned(axis, i));
@@ -215,15 +274,35 @@ class WarpTeam : public TeamBase<T, T> {
 
   CEPFAST_INLINE T number(Axis axis, int i) const { return owned(axis, i); }
 
-  // These two take vectors along the users only: no solver on this team goes by columns.
   template <class Users>
   CEPFAST_INLINE auto get(const Users& vector, int u) const {
-    return from_lane(vector[0], u / kRows * kHalf + u % kRows);
+    return from_lane(vector[0], lane_of(u));
   }
 
   template <class Users, class Value>
   CEPFAST_INLINE void set(Users&& vector, int u, Value value) const {
     if (user() == u) vector[0] = value;
+  }
+
+  CEPFAST_INLINE C get(SquareColumn column, int u) const {
+    const C value = column.top[u * kPitch];
+    sync();
+    return value;
+  }
+
+  CEPFAST_INLINE void set(SquareColumn column, int u, C value) const {
+    this->publish(column.top[u * kPitch], value);
+  }
+
+  CEPFAST_INLINE C peek(const Vector<C, kAntennas>& vector, int n) const {
+    static_assert(!several);
+    C own = vector[0];
+    for_antennas([&](int j) { own = choose(n / kWarp == j, vector[j], own); });
+    return from_lane(own, n % kWarp);
+  }
+
+  CEPFAST_INLINE void set(Vector<C, kAntennas>& vector, int n, C value) const {
+    for_antennas([&](int j) { vector[j] = choose(owned(kAntennas, j) == n, value, vector[j]); });
   }
 
   CEPFAST_INLINE void sync() const { several ? __syncthreads() : __syncwarp(); }
@@ -240,7 +319,7 @@ class WarpTeam : public TeamBase<T, T> {
 
   template <class Value, Axis axis>
   CEPFAST_INLINE void store(Operand operand, const Vector<Value, axis>& vector) const {
-    if (axis == kUsers && (threadIdx.x & (kCopies | -kWarp))) return;
+    if (axis == kUsers && !first_owner()) return;
     const Strided<Value, T> result(job, operand, this->problem);
     CEPFAST_UNROLL
     for (int j = 0; j < slots(axis); ++j) {
@@ -271,12 +350,40 @@ class WarpTeam : public TeamBase<T, T> {
  private:
   static CEPFAST_INLINE int lane() { return several ? threadIdx.x % kWarp : threadIdx.x; }
   static CEPFAST_INLINE int user() { return lane() / kHalf * kRows + lane() % kRows; }
+  static CEPFAST_INLINE int lane_of(unsigned u) { return u / kRows * kHalf + u % kRows; }
+  static CEPFAST_INLINE bool first_owner() { return !(threadIdx.x & (kCopies | -kWarp)); }
   static CEPFAST_INLINE int owned(Axis axis, int j, int each = kOwned) {
     return axis == kUsers ? user() : (threadIdx.x - lane()) * each + lane() + j * kWarp;
   }
 
   // Two places take turns, so one barrier both ends a sum's writes and frees the place before it.
   CEPFAST_INLINE C* next_exchange() { return exchange_ + (turn_ ^= kMostThreads); }
+
+  static CEPFAST_INLINE Tile& tile_at(C* first) { return *reinterpret_cast<Tile*>(first); }
+
+  // Calls f with the first column of each tile that this thread takes, and whether that tile is its
+  // first. There is only one, unless few warps have many users. Past the last user, it is all
+  // zeros.
+  template <class F>
+  CEPFAST_INLINE void for_tiles(F f) const {
+    const int own = (several ? threadIdx.x / kWarp : lane() % kHalf / kRows) * kTile;
+    f(own, true);
+    if (several && blockDim.x < kMostThreads) {
+      const int step = blockDim.x / kWarp * kTile;
+      CEPFAST_NO_UNROLL
+      for (int first = own + step; first < job.users; first += step) f(first, false);
+    }
+  }
+
+  // The sum over the threads that own this user.
+  CEPFAST_INLINE C over_owners(C part) {
+    const C sum{warp_sum(part.re, kCopies), warp_sum(part.im, kCopies)};
+    if constexpr (!several) return sum;
+    C* const parts = next_exchange();
+    parts[threadIdx.x] = sum;
+    sync();
+    return over_warps(parts + lane(), kWarp);
+  }
 
   template <class Value>
   static CEPFAST_INLINE Value over_warps(const Value* parts, int step) {
@@ -295,7 +402,7 @@ class WarpTeam : public TeamBase<T, T> {
 
   // Each half of the warp reads 16 adjacent entries of a row at a time. Returns |A|_F^2.
   CEPFAST_INLINE T read_rows() {
-    const T own_factor = user() < job.users ? this->channel_.factor(job, user()) : 0;
+    own_factor_ = user() < job.users ? this->channel_.factor(job, user()) : 0;
     // Offsets that do not change between problems would otherwise be kept in 64 registers.
     const int64_t row = opaque(job.arrays[kChannel].row),
                   column = opaque(job.arrays[kChannel].column);
@@ -304,7 +411,7 @@ class WarpTeam : public TeamBase<T, T> {
     CEPFAST_UNROLL
     for (int i = 0; i < kRows; ++i) {
       const int u = lane() / kHalf * kRows + i;
-      const T factor = from_lane(own_factor, (lane() & kHalf) + i);
+      const T factor = from_lane(own_factor_, (lane() & kHalf) + i);
       CEPFAST_UNROLL
       for (int j = 0; j < 2 * kOwned; ++j) {
         const int n = owned(kAntennas, j % kOwned) ^ (j / kOwned * kHalf);
@@ -326,8 +433,9 @@ class WarpTeam : public TeamBase<T, T> {
     for (int j = 0; j < N; ++j) sums[j] = warp_sum(partial[j], lane_masks);
   }
 
-  C* const exchange_;
+  C *const inputs_, *const exchange_;
   int turn_ = 0;
+  T own_factor_;
   C a_[kRows][2 * kOwned];
 };
 

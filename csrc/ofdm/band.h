@@ -268,13 +268,22 @@ struct Band : Workspace<Team> {
   struct Tone {
     int64_t task, place, symbol, matrix;
     int k;
+    Cell *rows, *v;  // B and V, in the workspace or in a copy
+    int64_t pitch;   // from one cell of V to the next
   };
 
-  CEPFAST_INLINE Tone tone_of(int64_t task) const {
-    const int64_t place = task / stage.per_channel, channel = place / job.subcarriers;
-    return {task, place, task + (channel - place) * stage.per_channel,
-            plan.matrices > 1 ? place : channel,
-            static_cast<int>(place - channel * job.subcarriers)};
+  // The caller says where V is.
+  CEPFAST_INLINE Tone tone_at(int64_t channel, int k, int64_t turn) const {
+    const int64_t place = channel * job.subcarriers + k,
+                  matrix = plan.matrices > 1 ? place : channel;
+    return {place * stage.per_channel + turn,
+            place,
+            channel * stage.per_channel + turn,
+            matrix,
+            k,
+            this->rows(matrix),
+            nullptr,
+            1};
   }
 
   // Replaces V by B^H q - mu V, for q = B V - L^-1 s, and leaves B V in team.scalars. At the start
@@ -284,9 +293,9 @@ struct Band : Workspace<Team> {
     const int64_t task = tone.task, place = tone.place, symbol = tone.symbol, matrix = tone.matrix;
     const int k = tone.k;
     const bool starts = !stage.iteration && !stage.backward;
-    Cell *const rows = this->rows(matrix), *const v = this->exchange(symbol, 0) + k;
+    Cell *const rows = tone.rows, *const v = tone.v;
     T* const targets = this->targets(task);
-    const int64_t pitch = plan.pitch;
+    const int64_t pitch = tone.pitch;
 
     // The symbols of a subcarrier each fetch a part of the next matrix.
     const int lines = (kBlock - 1) / static_cast<int>(stage.per_channel) + 1;

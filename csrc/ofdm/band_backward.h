@@ -24,17 +24,19 @@ struct BandBackward : Band<Team> {
   using Base::stage;
   using Base::team;
 
-  // After `correct`: writes the tape on the way forward, and adds to the gradients on the way back.
-  CEPFAST_OUTLINE void record(const Tone& tone) {
-    T* const targets = this->targets(tone.task);
-    if (!stage.backward) {
-      T* const q = this->taped_residual(tone.task);
-      for (int i = team.member(); plan.for_channel && i < 2 * job.users; i += Team::kMembers) {
-        q[i] = team.scalars[i] - targets[i];
-      }
-      return;
+  // After `correct` on the way forward.
+  CEPFAST_INLINE void tape_residual(const Tone& tone) {
+    const T* const targets = this->targets(tone.task);
+    T* const q = this->taped_residual(tone.task);
+    CEPFAST_NO_UNROLL
+    for (int i = team.member(); i < 2 * job.users; i += Team::kMembers) {
+      q[i] = team.scalars[i] - targets[i];
     }
+  }
 
+  // After `correct` on the way back.
+  CEPFAST_OUTLINE void add_to_gradients(const Tone& tone) {
+    T* const targets = this->targets(tone.task);
     const auto gradient = this->gradient(tone.place);
     const bool first = stage.iteration == job.iterations;
     if (first && stage.opens && tone.task % stage.per_channel == 0) {

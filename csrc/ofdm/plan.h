@@ -31,6 +31,7 @@ struct Coefficients {
 struct Shape {
   int cell;    // antennas or users that a team along the band takes at once
   int column;  // antennas that a team along the time takes at once
+  int run;     // adjacent subcarriers that the band step fetches from the exchange at once
   size_t wave_bytes;
 };
 
@@ -39,7 +40,7 @@ struct Plan {
   int length, stages, radices[kMostStages];
   int antenna_cells, user_cells, columns;
   int matrices;  // of a channel: 1 if it is flat
-  int pitch;     // cells from one antenna cell's subcarriers to the next one's
+  int pitch;     // in the exchange, from one column's subcarriers to the next one's
   int state_length;
   size_t panel_bytes;
 
@@ -49,7 +50,7 @@ struct Plan {
   int sum_slots, gradient_cells;
 
   // Offsets in the workspace, and its size. Workspace in workspace.h says what each part holds.
-  size_t roots, chirp, filter, places, sizes, regularizers, rows, whiteners, targets, exchange,
+  size_t twiddles, chirp, filter, places, sizes, regularizers, rows, whiteners, targets, exchange,
       state, sums, sample_tape, residual_tape, rest_tape, gradients, pulls, bytes;
 };
 

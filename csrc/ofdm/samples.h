@@ -15,6 +15,7 @@ struct Samples : Transform<Team> {
   using Real = typename Team::Real;
   using T = ScalarOf<Real>;
   using C = Complex<Real>;
+  using Panel = typename Team::Panel;
   using Transform<Team>::job;
   using Transform<Team>::plan;
   using Transform<Team>::stage;
@@ -73,7 +74,8 @@ struct Samples : Transform<Team> {
   }
 
   // From d in `samples` to the next v there. Returns the sum of |t| - 1. There may be no tape.
-  CEPFAST_OUTLINE Real advance(const Rule rule, C* samples, C* state, C* tape, int count) const {
+  CEPFAST_OUTLINE Real advance(const Rule rule, const Panel samples, C* state, C* tape,
+                               int count) const {
     const Job& call = job;
     const int size = job.fft_size;
     const Real before = splat<Real>(stage.now.reflection);

@@ -11,6 +11,7 @@ struct SamplesBackward : Samples<Team> {
   using T = ScalarOf<Real>;
   using C = Complex<Real>;
   using Rule = typename Samples<Team>::Rule;
+  using Panel = typename Team::Panel;
   using Samples<Team>::job;
   using Samples<Team>::plan;
   using Samples<Team>::stage;
@@ -51,8 +52,8 @@ struct SamplesBackward : Samples<Team> {
   }
 
   // From the band's part of the next v_v in `samples`, to this iteration's v_d there.
-  CEPFAST_OUTLINE void retreat(const Rule rule, Retreat& back, C* samples, C* state, const C* tape,
-                               int count) const {
+  CEPFAST_OUTLINE void retreat(const Rule rule, Retreat& back, const Panel samples, C* state,
+                               const C* tape, int count) const {
     const bool starts = !stage.iteration;
     const Real one = splat<Real>(1), turn = starts ? -rule.of_z : Real{};
     const Retreat next = back;

@@ -38,7 +38,8 @@ Plan make_plan(Job& job, const Shape& shape) {
   plan.user_cells = (job.users + shape.cell - 1) / shape.cell;
   plan.columns = (job.antennas + shape.column - 1) / shape.column;
   plan.matrices = job.arrays[kChannel].band || job.arrays[kGain].band ? job.subcarriers : 1;
-  plan.pitch = job.subcarriers | 1;  // odd, to spread a subcarrier over the cache's sets
+  // An odd number of runs, to spread a subcarrier over the cache's sets.
+  plan.pitch = ((job.subcarriers + shape.run - 1) / shape.run | 1) * shape.run;
   plan.state_length = (job.phase_bits ? 2 : 1) * job.fft_size;
   plan.tapes = job.arrays[kGradSignal].data;
   plan.for_channel = job.arrays[kGradChannel].data || job.arrays[kGradLogScale].data;
@@ -52,7 +53,7 @@ Plan make_plan(Job& job, const Shape& shape) {
   const size_t rows = cell * plan.matrices * job.users * plan.antenna_cells;
   const size_t whiteners = cell * plan.matrices * (job.users + 1) * plan.user_cells;
   const size_t targets = number * job.subcarriers * job.users;
-  const size_t exchange = cell * plan.antenna_cells * plan.pitch;
+  const size_t exchange = number * shape.column * plan.columns * plan.pitch;
   const size_t state = number * shape.column * plan.columns * plan.state_length;
   plan.panel_bytes = number * shape.column * plan.length;
   const size_t taped = plan.tapes ? job.iterations + 1 : 0;
@@ -70,7 +71,7 @@ Plan make_plan(Job& job, const Shape& shape) {
     plan.bytes += (bytes + 255) / 256 * 256;
     return offset;
   };
-  plan.roots = take(number * plan.length);
+  plan.twiddles = take(number * plan.length);
   plan.chirp = take(number * job.fft_size);
   plan.filter = take(number * plan.length);
   plan.places = take(sizeof(int) * (job.subcarriers + job.fft_size));

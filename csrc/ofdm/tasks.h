@@ -7,21 +7,22 @@
 
 namespace cepfast::CEPFAST_TARGET {
 
+// The steps that come before the iterations, or on the way back after them.
 template <class Team>
-CEPFAST_INLINE void run_along_band(BandBackward<Team>& band, int64_t task) {
-  const Stage& stage = band.stage;
-  if (stage.step != Step::band) return stage.backward ? band.finish(task) : band.prepare(task);
+CEPFAST_INLINE void run_on_channel(BandBackward<Team>& band, int64_t task) {
+  band.stage.backward ? band.finish(task) : band.prepare(task);
+}
 
-  // On the way back the symbols of a subcarrier add to one gradient, so they are one task.
-  const int64_t symbols = stage.backward ? stage.per_channel : 1;
-  CEPFAST_NO_UNROLL
-  for (int64_t i = task * symbols; i < (task + 1) * symbols; ++i) {
-    const auto tone = band.tone_of(i);
-    band.correct(tone, !band.plan.for_channel ? nullptr
-                       : stage.backward       ? band.gradient(tone.place).spare
-                                              : band.taped_rest(i));
-    if (band.plan.tapes) band.record(tone);
-  }
+// On the way back the symbols of a subcarrier add to one gradient, so they must come in turn.
+template <class Team>
+CEPFAST_INLINE void run_on_tone(BandBackward<Team>& band, const typename Band<Team>::Tone& tone,
+                                bool backward) {
+  const bool for_channel = band.plan.for_channel;
+  band.correct(tone, !for_channel ? nullptr
+                     : backward   ? band.gradient(tone.place).spare
+                                  : band.taped_rest(tone.task));
+  if (backward) return band.add_to_gradients(tone);
+  if (for_channel) band.tape_residual(tone);
 }
 
 template <class Team>
@@ -36,18 +37,19 @@ CEPFAST_INLINE void run_along_time(const SamplesBackward<Team>& samples, int64_t
 
   const int64_t symbol = task / plan.columns;
   const int column = static_cast<int>(task % plan.columns);
-  auto* const exchange = samples.exchange(symbol, column * Team::kColumn / Team::kCell);
+  C* const exchange = samples.exchange(symbol, column);
   const int* const bins = samples.bins();
   const bool last = stage.iteration == job.iterations, ends = last && !stage.backward;
   const Real unitary = inverse_root(splat<Real>(job.fft_size));
-  C *const panel = team.panel, *const state = samples.state(task);
+  const auto panel = team.panel;
+  C* const state = samples.state(task);
   C* const tape = plan.tapes ? samples.taped_samples(task) : nullptr;
 
   team.each(plan.length, [&](int i) { panel[i] = C{}; });
   if (last && stage.backward) samples.load_cotangent(symbol, column, state);
   team.sync();
   team.each(last && stage.backward ? 0 : job.subcarriers,
-            [&](int k) { panel[bins[k]] = unitary * team.own(exchange[k], column); });
+            [&](int k) { panel[bins[k]] = unitary * exchange[k]; });
   team.sync();
 
   const auto rule = samples.rule_for(symbol, column, stage.iteration, stage.now);
@@ -66,8 +68,7 @@ CEPFAST_INLINE void run_along_time(const SamplesBackward<Team>& samples, int64_t
   });
 
   if (ends) return plan.tapes ? team.sync() : samples.store(symbol, column, state, poison);
-  team.each(job.subcarriers,
-            [&](int k) { team.own(exchange[k], column) = unitary * panel[bins[k]]; });
+  team.each(job.subcarriers, [&](int k) { exchange[k] = unitary * panel[bins[k]]; });
   const int k = stage.iteration;
   if (!stage.backward) return samples.leave_sum(samples.strain(symbol, k), column, strain);
   samples.leave_sum(samples.v_eta(symbol, k), column, back.v_eta);

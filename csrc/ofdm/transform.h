@@ -14,6 +14,7 @@ struct Transform : Workspace<Team> {
   using Real = typename Team::Real;
   using T = ScalarOf<Real>;
   using C = Complex<Real>;
+  using Panel = typename Team::Panel;
   using Workspace<Team>::job;
   using Workspace<Team>::plan;
 
@@ -28,7 +29,13 @@ struct Transform : Workspace<Team> {
       sine_and_cosine(2.0 * static_cast<double>(part % whole) / whole, sine, cosine);
       return Complex<T>{static_cast<T>(cosine), static_cast<T>(sine)};
     };
-    team.each(plan.length, [&](int i) { table(plan.roots)[i] = turn(i, plan.length); });
+    CEPFAST_NO_UNROLL
+    for (int stage = 0, block = plan.length; stage < plan.stages; block /= plan.radices[stage++]) {
+      const int span = block / plan.radices[stage], step = plan.length / block;
+      team.each(block - span, [&](int i) {
+        twiddles(block)[i] = turn((i / span + 1) * (i % span) * step, plan.length);
+      });
+    }
     team.each(job.subcarriers, [&](int k) {
       const int bin = static_cast<int>(static_cast<const double*>(job.arrays[kBins].data)[k]);
       this->bins()[k] = (bin % size + size) % size;
@@ -75,6 +82,12 @@ struct Transform : Workspace<Team> {
  private:
   CEPFAST_INLINE Complex<T>* table(size_t offset) const {
     return this->template at<Complex<T>>(offset);
+  }
+
+  // Those of the stage on blocks of this length: for each output of a butterfly but the first, a
+  // row with one for each butterfly of a block. So adjacent butterflies read adjacent entries.
+  CEPFAST_INLINE Complex<T>* twiddles(int block) const {
+    return table(plan.twiddles) + (plan.length - block);
   }
 
   static CEPFAST_INLINE C spread_number(Complex<T> a) {
@@ -136,7 +149,7 @@ struct Transform : Workspace<Team> {
   }
 
   template <bool back>
-  CEPFAST_INLINE void butterflies(int radix, C* data, int count, int block) const {
+  CEPFAST_INLINE void butterflies(int radix, Panel data, int count, int block) const {
     if (radix == 4) butterflies<back, 4>(data, count, block);
     if (radix == 2) butterflies<back, 2>(data, count, block);
     if (radix == 3) butterflies<back, 3>(data, count, block);
@@ -145,24 +158,24 @@ struct Transform : Workspace<Team> {
   }
 
   template <bool back, int radix>
-  CEPFAST_INLINE void butterflies(C* data, int count, int block) const {
-    const int span = block / radix, step = plan.length / block;
-    const Complex<T>* const roots = table(plan.roots);
+  CEPFAST_INLINE void butterflies(Panel data, int count, int block) const {
+    const int span = block / radix, step = static_cast<int>(&data[span] - &data[0]);
+    const Complex<T>* const turns = twiddles(block);
     team.each(count / block, span, [&](int group, int j) {
-      C* const entries = data + group * block + j;
+      C* const entries = &data[group * block + j];
       C a[radix];
       const auto twiddle = [&] {
         if (span == 1) return;
         CEPFAST_UNROLL
-        for (int q = 1; q < radix; ++q) a[q] = product(roots[q * j * step], a[q], back);
+        for (int q = 1; q < radix; ++q) a[q] = product(turns[(q - 1) * span + j], a[q], back);
       };
       CEPFAST_UNROLL
-      for (int q = 0; q < radix; ++q) a[q] = entries[q * span];
+      for (int q = 0; q < radix; ++q) a[q] = entries[q * step];
       if (back) twiddle();
       small_dft<back>(a);
       if (!back) twiddle();
       CEPFAST_UNROLL
-      for (int q = 0; q < radix; ++q) entries[q * span] = a[q];
+      for (int q = 0; q < radix; ++q) entries[q * step] = a[q];
     });
   }
 

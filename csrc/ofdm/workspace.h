@@ -2,17 +2,17 @@
 //
 // Both kinds of team have `Real`, as in solvers/team.h, and:
 //
-//   Cell, kCell                  kCell complex numbers, of adjacent antennas or users
 //   number(i)                    this member's antenna or user in cell or column i
 //   sync(), leads()              a barrier; true for one member
 //   first(a)                     a as a scalar, for this member's first antenna or user
-//   prefetch(cell)               a hint
 //   read(data, step, i, count)   cell or column i of a caller's array, with zeros past its end
 //   write(data, i, count, z)     the same for an output, whose entries are adjacent
 //   reports, status              whether bad and unreachable problems are counted; the counts
 //
 // A team along the band holds whole cells of one subcarrier:
 //
+//   Cell                         complex numbers of adjacent antennas or users
+//   prefetch(cell)               a hint
 //   own(cell), fetch(cell)       this member's part of a cell; its value, in registers
 //   entry(cells, n)              number n of some cells that an earlier step wrote, as a Real
 //   total(a)                     the sum over the cell, as a scalar
@@ -21,8 +21,8 @@
 //
 // A team along the time holds a column: a cell on the CPU, and one antenna on the GPU.
 //
-//   kColumn, own(cell, column)   the antennas in a column; its part of a cell
 //   panel, kTile                 plan.length entries; how many stay in the nearest cache
+//   Panel                        its type: a pointer, or like one but with gaps between entries
 //   each(count, f)               f(i) for this member's share of a range, or of two with f(i, j)
 //   total(a)                     the sum over the members and the column
 //   by_antenna(column, f)        f(n) for each antenna, as a Real
@@ -84,8 +84,9 @@ struct Workspace {
   }
 
   // For each subcarrier, V on its way to the band step and the correction on its way back.
-  CEPFAST_INLINE Cell* exchange(int64_t symbol, int cell) const {
-    return at<Cell>(plan.exchange) + (symbol * plan.antenna_cells + cell) * plan.pitch;
+  CEPFAST_INLINE Complex<typename Team::Real>* exchange(int64_t symbol, int column) const {
+    return at<Complex<typename Team::Real>>(plan.exchange) +
+           (symbol * plan.columns + column) * plan.pitch;
   }
 
   // For each place in a panel, t; on a grid, z and then v. On the way back, the cotangent of t.

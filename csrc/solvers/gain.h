@@ -8,6 +8,20 @@
 
 namespace cepfast::CEPFAST_TARGET {
 
+// The energy of each column of A, once its rows are scaled, times `factor`. A team that holds A in
+// a narrower type has an overload of its own.
+template <class Team, class Real, class Scales, class Row, class Columns>
+CEPFAST_INLINE void weigh_columns(Team& team, Real factor, Scales scales, Row row,
+                                  Columns columns) {
+  team.for_antennas([&](int n) { columns[n] = Real{}; });
+  CEPFAST_NO_UNROLL
+  for (int k = 0; k < team.job.users; ++k) {
+    const Real weight = factor * team.peek(scales, k) * team.peek(scales, k);
+    team.conj_row(k, row);
+    team.for_antennas([&](int n) { columns[n] = mul_add(weight, norm(row[n]), columns[n]); });
+  }
+}
+
 template <class Team>
 struct Gain {
   using Real = typename Team::Real;
@@ -91,7 +105,7 @@ struct Gain {
       }
       now.mu = users * mul_add(now.noise, on_noise, now.floor);
       look_at(team, now);
-      network(job, look, now.features, now.outputs);
+      network(team, look, now.features, now.outputs);
       if (Team::differentiates_channel && has(job, kGradChannel)) team.publish(looks[look], now);
     }
 
@@ -131,21 +145,18 @@ struct Gain {
     });
     even_rows = sums[0] * sums[0] / (users * sums[1]);
 
-    team.for_antennas([&](int n) { columns[n] = Real{}; });
     team.sync();
     CEPFAST_NO_UNROLL
     for (int k = 0; k < job.users; ++k) {
-      const Real own = team.peek(inverse_roots, k), scale = antennas * own;
+      const Real scale = antennas * team.peek(inverse_roots, k);
       const auto blocked = team.peek(rows, k) == Real{};
       team.for_users([&](int u) {
         gram[k][u] = scale * inverse_roots[u] * gram[k][u];
         gram[k][u].re =
             blocked & (team.number(kUsers, u) == splat<Real>(k)) ? antennas : gram[k][u].re;
       });
-      team.conj_row(k, row);
-      team.for_antennas(
-          [&](int n) { columns[n] = mul_add(scale * own, norm(row[n]), columns[n]); });
     }
+    weigh_columns(team, antennas, inverse_roots, row, columns);
     team.sum_antennas(sums, [&](int n, Real* sum) {
       add_to_evenness(team.number(kAntennas, n) < antennas, columns[n], sum);
     });
@@ -260,17 +271,15 @@ struct Gain {
     return sums[0] + sums[1] + sums[2];
   }
 
-  static CEPFAST_INLINE void network(const Job& job, int which, const Real (&features)[kFeatures],
+  static CEPFAST_INLINE void network(const Team& team, int which, const Real (&features)[kFeatures],
                                      Real (&outputs)[2]) {
-    const double* unit = units_of(job, which);
-    outputs[0] = outputs[1] = Real{};
-    CEPFAST_NO_UNROLL
-    for (int h = 0; h < kHidden; ++h, unit += kUnit) {
+    team.sum_range(kHidden, outputs, [&](int h, Real* sum) {
+      const double* const unit = units_of(team.job, which) + h * kUnit;
       const Real x = input_of(unit, features), corner = clamp(x + 1.0, 0, 2);
       const Real hidden = mul_add(0.25 * corner, corner, greater(x - 1.0, Real{}));
-      outputs[0] = mul_add(splat<Real>(unit[kFeatures + 1]), hidden, outputs[0]);
-      outputs[1] = mul_add(splat<Real>(unit[kFeatures + 2]), hidden, outputs[1]);
-    }
+      sum[0] = mul_add(splat<Real>(unit[kFeatures + 1]), hidden, sum[0]);
+      sum[1] = mul_add(splat<Real>(unit[kFeatures + 2]), hidden, sum[1]);
+    });
   }
 };
 

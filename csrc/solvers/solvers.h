@@ -35,12 +35,12 @@ struct Kind {
   using On = Solver<Team>;
   static constexpr bool by_columns = traits & kByColumns, tapes = traits & kTapes;
   static constexpr bool in_double = traits & kInDouble, shares = !(traits & kRemembers);
-  static constexpr bool baseline = traits & kBaseline;
+  static constexpr bool squares = traits & kSquare, baseline = traits & kBaseline;
 
   template <class Team>
   static CEPFAST_HOST_TOO Arena arena_for(const Job& job) {
     Arena arena = Team::arena_for(job);
-    arena.square_columns = traits & kSquare || job.spectral ? job.users + 1 : 0;
+    arena.square_columns = squares || job.spectral ? job.users + 1 : 0;
     return arena;
   }
 };

@@ -70,34 +70,33 @@ struct Spectrum {
     team.sync();
   }
 
-  // sums[p] is the sum of (lambda_i + shift)^-(p + 1). Those are the Taylor coefficients, but for
-  // their signs, of the derivative of log det, and det is the product of the pivots d.
+  // sums[p] is the sum of (lambda_i + shift)^-(p + 1). Those are the Taylor coefficients of minus
+  // the derivative of log det, as the shift falls by t, and det is the product of the pivots.
+  //
+  // A pivot is its value at t = 0 times 1 - a[0] t - a[1] t^2 - ..., and the inverse of that factor
+  // is 1 + q[0] t + q[1] t^2 + .... No term is negative, so only the pivot itself can cancel.
   template <int N>
   CEPFAST_INLINE void resolvent(const Team& team, Real shift, Real (&sums)[N]) const {
-    Real inverse[N + 1] = {}, coupling{};
+    Real q[N] = {}, coupling{};
     CEPFAST_UNROLL
     for (int p = 0; p < N; ++p) sums[p] = Real{};
     CEPFAST_NO_UNROLL
     for (int k = 0; k < team.job.users; ++k) {
-      Real d[N + 1];  // in powers of minus the change of the shift
+      const Real inverse = 1.0 / (team.peek(diagonal, k) + shift - coupling);
+      const Real carried = coupling * inverse;
+      Real a[N], own[N];
       CEPFAST_UNROLL
-      for (int p = 0; p <= N; ++p) {
-        const Real own = p == 0 ? team.peek(diagonal, k) + shift : splat<Real>(p == 1 ? -1 : 0);
-        d[p] = mul_add(-coupling, inverse[p], own);
-      }
-      inverse[0] = splat<Real>(1) / d[0];
-      CEPFAST_UNROLL
-      for (int p = 1; p <= N; ++p) {
-        Real total{}, slope{};
+      for (int p = 0; p < N; ++p) {
+        q[p] = a[p] = p ? carried * q[p] : mul_add(carried, q[p], inverse);
+        own[p] = double(p + 1) * a[p];
         CEPFAST_UNROLL
-        for (int i = 1; i <= p; ++i) {
-          total = mul_add(d[i], inverse[p - i], total);
-          slope = mul_add(splat<Real>(i) * d[i], inverse[p - i], slope);
+        for (int i = 0; i < p; ++i) {
+          q[p] = mul_add(a[i], q[p - 1 - i], q[p]);
+          own[p] = mul_add(a[i], own[p - 1 - i], own[p]);
         }
-        inverse[p] = -total * inverse[0];
-        sums[p - 1] -= slope;
+        sums[p] += own[p];
       }
-      coupling = team.peek(beside, k);
+      coupling = team.peek(beside, k) * inverse;
     }
   }
 

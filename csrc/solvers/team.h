@@ -13,10 +13,13 @@
 //   for_users(f), for_antennas   f(i) for each index into a vector that this member holds
 //   for_users_from(k, f)         for_users, which may leave out those before user k
 //   sum_users(sums, f), ...      the same with f(i, sums), then the totals over the team
+//   sum_range(count, sums, f)    the same for i up to a count, which is no index into a vector
 //   multiply(x, r, &s), adjoint  r = A x, less s if it is given; y = A^H r
 //   square, multiply_square      Nu x Nu storage by columns that goes with the channel; its product
 //   spare(u)                     an entry of one more column, square[Nu], as a Real
 //   gram()                       square = A A^H
+//   eliminate(k, least)          the rank-one update of square that is a step of Gauss-Jordan
+//                                elimination, on diagonal entry k or on `least` if that is more
 //   conj_row(u, y), column(n)    a row or a column of A
 //   number(axis, i)              the user or antenna at index i, as a Real
 //   by_number(axis, i, f)        f of that number, as a Real

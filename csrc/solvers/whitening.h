@@ -39,7 +39,6 @@ CEPFAST_OUTLINE void whiten(Team& team, int damping = 1) {
   }
   team.served = greater(served, one);
   const Real lambda = splat<Real>(damping) * regularizer(team);
-  team.for_users([&](int u) { G[users][u] = Complex<Real>{}; });
   CEPFAST_NO_UNROLL
   for (int k = 0; k < users; ++k) {
     const Real row = team.get(G[k], k).re;
@@ -47,21 +46,9 @@ CEPFAST_OUTLINE void whiten(Team& team, int damping = 1) {
     team.set(G[k], k, Complex<Real>{row + own, Real{}});
     team.set(G[users], k, Complex<Real>{own, Real{}});
   }
-  CEPFAST_NO_UNROLL
-  for (int k = 0; k < users; ++k) {
-    auto pivot = G[k];
-    const Real inverse = one / greater(team.get(pivot, k).re, splat<Real>(0.5) * lambda);
-    team.for_users([&](int i) { pivot[i] = inverse * pivot[i]; });
-    CEPFAST_NO_UNROLL
-    for (int j = 0; j < users; ++j) {
-      if (j == k) continue;
-      auto column = G[j];
-      const Complex<Real> entry = team.get(column, k), factor{-entry.re, -entry.im};
-      team.for_users([&](int i) { column[i] = mul_add(factor, pivot[i], column[i]); });
-      team.set(column, k, inverse * factor);
-    }
-    team.set(pivot, k, Complex<Real>{inverse, Real{}});
-  }
+  team.sync();
+  CEPFAST_UNROLL_TWICE
+  for (int k = 0; k < users; ++k) team.eliminate(k, splat<Real>(0.5) * lambda);
 }
 
 }  // namespace cepfast::CEPFAST_TARGET

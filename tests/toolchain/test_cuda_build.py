@@ -7,21 +7,27 @@ from pathlib import Path
 
 import pytest
 
-from bench import cuda_resources
+from bench import cuda_resources, machine_code
 from tests.toolchain.remote import ROOT, require, run
 
 pytestmark = pytest.mark.toolchain
 
 
 def test_the_kernels_stay_in_registers_and_fill_the_gpu():
-    require("nvcc", cuda_resources.nvdisasm())
+    require("nvcc", machine_code.nvdisasm())
     for kernels in cuda_resources.measure().values():
         for kernel, found in kernels.items():
             assert (found.spill_bytes, found.generic_accesses) == (0, 0), kernel
-            if "Warp" in kernel.pattern:
-                assert found.warps_per_sm >= 8, kernel
-                least = 0.55 if kernel.size == (16, 64) else 0.3
-                assert found.loop_fmas >= least * found.loop_instructions > 0, kernel
+            if "WarpTeam" in kernel.pattern:
+                assert found.warps_per_sm >= (8 if "backward" in kernel.method else 12), kernel
+                paper = kernel.size == (16, 64) and kernel.method != "Margin"
+                assert found.loop.share() >= (0.55 if paper else 0.3), kernel
+            if kernel.method == "ADMM":
+                assert found.inversion.fmas * kernel.threads == 4 * kernel.size[0] ** 2, kernel
+            if kernel.method == "ADMM" and kernel.size != (8, 32):
+                inversion, product = (0.45, 0.6) if kernel.size == (16, 64) else (0.43, 0.47)
+                assert found.inversion.share() >= inversion, kernel
+                assert found.product.share() >= product, kernel
 
 
 def script(path, text):

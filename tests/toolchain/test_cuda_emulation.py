@@ -31,7 +31,12 @@ BUGS = {
         "sync();",
         "if (!{}) sync();",
     ),
-    "syncwarp": ("warp_team.cuh", ": __syncwarp();", "__syncwarp()", "{} ? void() : __syncwarp()"),
+    "syncwarp": (
+        "warp_team.cuh",
+        ": __syncwarp(); }",
+        "__syncwarp()",
+        "{} ? void() : __syncwarp()",
+    ),
     "exchange": ("warp_team.cuh", "turn_ ^= kMostThreads", "kMostThreads", "kMostThreads * !{}"),
     "overflow": ("block_team.cuh", "take<T>(call.users)", "call.users", "call.users - {}"),
     "divergence": (
@@ -130,6 +135,15 @@ def test_margin(driver, kind, case, dtype):
 
 
 @pytest.mark.parametrize("kind", FLAGS)
+@common.each_margin_case
+def test_margin_in_registers(driver, kind, case):
+    with kernels_in(driver(kind)) as remote:
+        for size in [(9, 47), (16, 64)] if kind == "plain" else [(9, 47)]:
+            common.check_margin(case, *size, batch=2, dtype=torch.complex64)
+            assert remote.shared_bytes < 8 * size[0] * size[1]
+
+
+@pytest.mark.parametrize("kind", FLAGS)
 @common.each_ofdm_mode
 @each_dtype
 def test_ofdm(driver, kind, mode, dtype):
@@ -140,6 +154,20 @@ def test_ofdm(driver, kind, mode, dtype):
             common.check_ofdm(mode, 1, 1, 35, 70, dtype, batch=(1, 2))
     with kernels_in(driver(kind), EMULATED_SHARED_BYTES="500"):  # its panels leave the chip
         common.check_ofdm(mode, 131, 4, 2, 5, dtype, batch=(1, 2))
+
+
+@pytest.mark.parametrize("kind", FLAGS)
+@pytest.mark.parametrize(("symbols", "shared_bytes"), [(3, 9000), (19, 99_000), (7, 9000)])
+def test_a_slot_in_groups_of_symbols(driver, kind, symbols, shared_bytes):
+    """A block takes fewer symbols where more would not fit, and a warp may take several."""
+    with kernels_in(driver(kind), EMULATED_SHARED_BYTES=str(shared_bytes)):
+        common.check_ofdm("peak", 8, 6, 2, 33 // symbols * 3, torch.complex64, batch=(1, symbols))
+
+
+@pytest.mark.parametrize("fft_size", [16, 48, 96, 80, 512, 1200])
+def test_an_fft_in_parts(driver, fft_size):
+    with kernels_in(driver("plain")):
+        common.check_ofdm("constant", fft_size, 9, 2, 3, batch=(1, 1))
 
 
 @pytest.mark.parametrize("kind", FLAGS)
@@ -182,8 +210,36 @@ def test_the_gain(driver, kind, dtype):
         assert remote.workspace_bytes > 0
 
 
-def test_bad_input_gives_nan_for_its_gain_alone(driver):
-    H, noise = common.problem(4, 3, 9)[1], torch.tensor([0.1, 0.1, 0, 0.1])
+@pytest.mark.parametrize("per_user", [False, True])
+@pytest.mark.parametrize("size", [(16, 64), (16, 16), (20, 70)])
+def test_the_gain_loses_nothing_by_its_sums_in_float32(driver, size, per_user):
+    H = common.problem(3, *size, torch.complex64)[1]
+    apart = H * torch.logspace(0, -3, size[0])[:, None]  # 60 dB
+    alike = H[:, :1] + 1e-3 * H
+    channels = torch.cat([H, apart, alike, 1e-30 * apart, 1e30 * apart])
+    power = channels.to(common.WIDE).abs().square().mean((1, 2))
+    noises = power * torch.tensor([[1e-2], [1e-7], [1e-12]], dtype=torch.float64)
+    expected = cepfast.choose_gain(channels.to(common.WIDE), noises, per_user=per_user)
+    with kernels_in(driver("plain")):
+        found = cepfast.choose_gain(channels, noises, per_user=per_user)
+    errors = (found / expected - 1).abs().unflatten(1, (5, -1))
+    assert errors[:, [0, 1, 3, 4]].max() < 2e-7
+    # Where users are that alike, rounding H to complex64 has itself moved the gain by as much.
+    assert errors[:, 2].max() < 5e-6
+
+
+def test_a_gpu_that_is_quick_in_float64_keeps_large_channels_in_it(driver):
+    H, threads = common.problem(1, 4, 200, torch.complex64)[1], []
+    for ratio in ("2", "64"):
+        with kernels_in(driver("plain"), EMULATED_FLOAT64_RATIO=ratio) as remote:
+            cepfast.choose_gain(H, 0.01)
+            threads.append(remote.threads)
+    assert threads == [224, 32]
+
+
+@each_dtype
+def test_bad_input_gives_nan_for_its_gain_alone(driver, dtype):
+    H, noise = common.problem(4, 3, 9, dtype)[1], torch.tensor([0.1, 0.1, 0, 0.1])
     H[1, 2, 3] = torch.inf
     with kernels_in(driver("plain")):
         assert cepfast.choose_gain(H, noise).isnan()[:, 0].tolist() == [False, True, True, False]
@@ -196,6 +252,18 @@ def test_blocks_that_take_many_problems(driver, kind, size):
         common.check_forward("admm", *size, batch=70, iterations=1)
         common.check_forward("sequential", *size, batch=131 if size[1] < 9 else 3, iterations=1)
         common.check_backward("cepnet", *size, batch=70, iterations=2)
+
+
+@pytest.mark.parametrize("kind", ["plain", "tsan"])
+@pytest.mark.parametrize("size", [(3, 9), (9, 47), (20, 70)])
+def test_a_register_team_takes_channel_after_channel(driver, kind, size):
+    """Each must find G's padding cleared, whatever the one before left there."""
+    s, H = common.paper_problems(66, *size)
+    H[0, 0, 0] = torch.nan
+    method = cepfast.ADMM(1, 1)
+    with kernels_in(driver(kind)):
+        x = method(s, H)
+    common.assert_close(x[1:], method(s[1:], H[1:]), 1e-3)
 
 
 def test_the_size_limits_and_shared_memory_past_the_default(driver):
@@ -296,6 +364,7 @@ def test_threads_and_shared_memory_are_as_reported(driver, kernel):
         "ADMM": "admm",
         "Sequential GD": cepfast.SequentialGD(1),
         "Margin": cepfast.Margin(iterations=2),
+        "choose_gain": lambda s, H, **_: cepfast.choose_gain(H, 0.01),
     }[name]
     with kernels_in(driver("plain")) as remote:
         x = cepfast.precode(s, H.requires_grad_(bool(backward)), method)

@@ -11,8 +11,10 @@
 
 #include "describe.h"
 #ifdef EMULATE_CUDA
+#include "counting.h"
 #include "cuda/backend.h"
 #include "cuda_runtime.h"
+#include "ofdm/schedule.h"
 #else
 #include "cpu/backend.h"
 #endif
@@ -65,16 +67,32 @@ struct Reply {
   int64_t threads, shared_bytes, workspace_bytes;
 };
 
+#ifdef COUNT
+void name_ofdms_workspace(Job job, const char* base) {
+  const Plan plan = make_plan(job, cuda::kOfdmShape);
+  emulation::count_sectors("twiddles", base + plan.twiddles, base + plan.chirp);
+  emulation::count_sectors("matrices", base + plan.rows, base + plan.whiteners);
+  emulation::count_sectors("exchange", base + plan.exchange, base + plan.state);
+}
+#endif
+
 #ifdef EMULATE_CUDA
 Reply run(const Job& job) {
   std::vector<char> workspace;
   const auto allocate = [&](size_t bytes) {
     workspace.assign(bytes, '\xff');
+#ifdef COUNT
+    if (job.fft_size) name_ofdms_workspace(job, workspace.data());
+#endif
     return workspace.data();
   };
   int stream, device;
   cuda::run(job, {1, &stream, allocate});
   cudaGetDevice(&device);
+#ifdef COUNT
+  emulation::write_counts(std::getenv("COUNTS"));
+#endif
+  if (emulation::has_context[0]) throw std::runtime_error("the launch woke another device");
   if (emulation::last_device != 1 || device != 0 ||
       emulation::last_launch.stream != static_cast<void*>(&stream)) {
     throw std::runtime_error("the launch missed its device or its stream");
@@ -96,8 +114,14 @@ Reply run(Job job) {
 int main([[maybe_unused]] int arguments, char**) try {
 #ifdef EMULATE_CUDA
   if (arguments > 1) {  // any argument asks for each device's obstacle
-    for (int device : {0, 1}) std::printf("%d: %s\n", device, cuda::obstacle(device).c_str());
-    return 0;
+    const std::string second = cuda::obstacle(1);
+    if (emulation::has_context[0]) throw std::runtime_error("the probe woke another device");
+    std::printf("0: %s\n1: %s\n", cuda::obstacle(0).c_str(), second.c_str());
+    cudaSetDevice(1);  // and a caller's own choice must outlast a probe
+    cuda::obstacle(0);
+    int current;
+    cudaGetDevice(&current);
+    return current != 1;
   }
 #endif
   std::ios::sync_with_stdio(false);

@@ -18,6 +18,11 @@
 #define __align__(bytes) __attribute__((aligned(bytes)))
 #define __shared__ thread_local  // all fibers are on one thread
 #define CUDART_VERSION 13000
+#ifdef COUNT  // so that constants fold as under nvcc; elsewhere it would only slow the build
+#define EMULATED_UNROLL _Pragma("GCC unroll 16")
+#else
+#define EMULATED_UNROLL
+#endif
 
 struct dim3 {
   unsigned x;
@@ -33,7 +38,11 @@ enum cudaError_t {
   cudaErrorNoKernelImageForDevice = 209,
   cudaErrorUnsupportedPtxVersion = 222,
 };
-enum cudaDeviceAttr { cudaDevAttrMultiProcessorCount, cudaDevAttrMaxSharedMemoryPerBlockOptin };
+enum cudaDeviceAttr {
+  cudaDevAttrMultiProcessorCount,
+  cudaDevAttrMaxSharedMemoryPerBlockOptin,
+  cudaDevAttrSingleToDoublePrecisionPerfRatio
+};
 enum cudaFuncAttribute { cudaFuncAttributeMaxDynamicSharedMemorySize };
 struct cudaFuncAttributes {};
 using cudaStream_t = struct Stream*;
@@ -48,8 +57,12 @@ namespace emulation {
 
 struct Position {
   dim3 thread, block, block_size, grid_size;
+  long blocks_run;
 };
 const Position& position();
+bool in_kernel();
+long barriers_passed();  // by this thread of this block, shuffles included
+double inverse_root(double a);
 
 // What the last launch asked for, and on which device.
 extern cudaLaunchConfig_t last_launch;
@@ -94,8 +107,9 @@ T __shfl_xor_sync(unsigned mask, T value, int lane_mask) {
   return __shfl_sync(mask, value, (threadIdx.x % 32) ^ lane_mask);
 }
 
+inline unsigned __umulhi(unsigned a, unsigned b) { return uint64_t{a} * b >> 32; }
 inline float rsqrtf(float a) { return 1 / std::sqrt(a); }
-inline double rsqrt(double a) { return 1 / std::sqrt(a); }
+#define rsqrt emulation::inverse_root  // a call, so that it can be counted as one operation
 inline void sincospi(double a, double* sine, double* cosine) {
   *sine = std::sin(M_PI * a);
   *cosine = std::cos(M_PI * a);
@@ -104,6 +118,14 @@ inline int __float_as_int(float a) { return emulation::bits_as<int>(a); }
 inline float __int_as_float(int a) { return emulation::bits_as<float>(a); }
 inline long long __double_as_longlong(double a) { return emulation::bits_as<long long>(a); }
 inline double __longlong_as_double(long long a) { return emulation::bits_as<double>(a); }
+
+// The driver's contexts. As in CUDA 12, to set a device is to create its context.
+constexpr unsigned long long cudaEnableDefault = 0;
+cudaError_t cudaGetDriverEntryPointByVersion(const char* name, void** function, unsigned version,
+                                             unsigned long long flags);
+namespace emulation {
+extern bool has_context[2];
+}
 
 cudaError_t cudaGetDevice(int* device);
 cudaError_t cudaSetDevice(int device);

@@ -41,6 +41,7 @@ namespace emulation {
 
 cudaLaunchConfig_t last_launch;
 int last_device;
+bool has_context[2];
 
 namespace {
 
@@ -52,6 +53,7 @@ struct Fiber {
   const void* stack;
   size_t stack_bytes;
   bool done;
+  long barriers = 0;
 };
 
 struct Barrier {
@@ -66,7 +68,8 @@ uint64_t lanes[kGroups][2][kWarp];
 char started, finished;
 Position here;
 const std::function<void()>* kernel_body;
-int current = kHost, running, idle_turns, device;
+int current = kHost, running, idle_turns;
+int device = -1;  // of the current context; a fresh thread has none
 std::map<const void*, size_t> shared_allowed;
 
 int setting(const char* name, int otherwise) {
@@ -122,6 +125,7 @@ void meet(Barrier& barrier, unsigned members, bool orders_memory) {
   const unsigned generation = barrier.generation;
   if (orders_memory) release(&barrier.order[generation % 2]);
   idle_turns = 0;
+  ++fibers[current].barriers;
   if (++barrier.arrived == members) {
     barrier.arrived = 0;
     ++barrier.generation;
@@ -158,10 +162,12 @@ void run_block(unsigned index, size_t shared_bytes) {
     __asan_poison_memory_region(shared + shared_bytes, kSharedCapacity - shared_bytes);
   }
   here.block = index;
+  ++here.blocks_run;
   running = here.block_size.x;
   for (int i = 0; i < running; ++i) {
     if (!fibers[i].stack) create(fibers[i]);
     fibers[i].done = false;
+    fibers[i].barriers = 0;
   }
   release(&started);
   switch_to(0);
@@ -171,6 +177,9 @@ void run_block(unsigned index, size_t shared_bytes) {
 }  // namespace
 
 const Position& position() { return here; }
+bool in_kernel() { return current != kHost; }
+long barriers_passed() { return fibers[current].barriers; }
+double inverse_root(double a) { return 1 / std::sqrt(a); }
 
 void block_barrier() { meet(block, here.block_size.x, true); }
 
@@ -228,12 +237,23 @@ bool planted(const char* bug) {
 const dim3 &blockDim = emulation::here.block_size, &gridDim = emulation::here.grid_size;
 
 cudaError_t cudaGetDevice(int* device) {
-  *device = emulation::device;
+  *device = emulation::device < 0 ? 0 : emulation::device;
   return cudaSuccess;
 }
 
 cudaError_t cudaSetDevice(int device) {
-  emulation::device = device;
+  emulation::has_context[emulation::device = device] = true;
+  return cudaSuccess;
+}
+
+// A context is its device's number plus one.
+cudaError_t cudaGetDriverEntryPointByVersion(const char* name, void** function, unsigned,
+                                             unsigned long long) {
+  const auto get = +[](intptr_t* context) { return *context = emulation::device + 1, 0; };
+  const auto set = +[](intptr_t context) { return emulation::device = context - 1, 0; };
+  const bool gets = std::strcmp(name, "cuCtxGetCurrent") == 0;
+  if (!gets && std::strcmp(name, "cuCtxSetCurrent") != 0) return cudaErrorInvalidValue;
+  *function = gets ? reinterpret_cast<void*>(get) : reinterpret_cast<void*>(set);
   return cudaSuccess;
 }
 
@@ -248,8 +268,10 @@ cudaError_t cudaDriverGetVersion(int* version) {
 }
 
 cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr which, int) {
-  const bool processors = which == cudaDevAttrMultiProcessorCount;
-  *value = processors ? 1 : emulation::setting("EMULATED_SHARED_BYTES", 99 << 10);
+  *value = which == cudaDevAttrMultiProcessorCount ? 1
+           : which == cudaDevAttrMaxSharedMemoryPerBlockOptin
+               ? emulation::setting("EMULATED_SHARED_BYTES", 99 << 10)
+               : emulation::setting("EMULATED_FLOAT64_RATIO", 64);
   return cudaSuccess;
 }
 

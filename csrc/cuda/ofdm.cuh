@@ -1,0 +1,245 @@
+// OFDM's kernels and their launches. Within a launch, blocks write to nothing in common.
+#pragma once
+
+#include <algorithm>
+
+#include "cuda/device.cuh"
+#include "cuda/ofdm_teams.cuh"
+#include "ofdm/schedule.h"
+#include "ofdm/tasks.h"
+
+namespace cepfast::cuda::ofdm {
+
+constexpr int kMostThreads = 256, kMostWarps = kMostThreads / kWarp;
+constexpr int kRun = kOfdmShape.run;
+constexpr int64_t kWarpsPerProcessor = 128;  // in a launch: a few times what can run at once
+constexpr int kSlot = 16;                    // symbols that share one reading of a matrix, at most
+
+// Where a block keeps what it works on, if that is too large for shared memory.
+struct Spill {
+  char* base;  // null if it is not
+  size_t bytes;
+
+  CEPFAST_INLINE char* or_else(char* on_chip) const {
+    return base ? base + blockIdx.x * bytes : on_chip;
+  }
+};
+
+static_assert(sizeof(Job) + sizeof(Plan) + sizeof(Stage) + sizeof(Spill) + 16 <= 4096,
+              "before CUDA 12.1, that is all the room for a kernel's parameters");
+
+template <class T>
+CEPFAST_HOST_TOO size_t scalar_bytes(const Job& job) {
+  return (job.users + 3) / 4 * 4 * sizeof(Complex<T>);
+}
+
+template <class T>
+__global__ void __launch_bounds__(kWarp, 12)
+    on_channels(const __grid_constant__ Job job, const __grid_constant__ Plan plan,
+                const __grid_constant__ Stage stage, char* const workspace) {
+  AlongBand<T> team{{}, reinterpret_cast<T*>(shared_memory)};
+  BandBackward<AlongBand<T>> band{{{job, plan, stage, workspace}, team}};
+  for (int64_t task = blockIdx.x; task < stage.tasks; task += gridDim.x) {
+    run_on_channel(band, task);
+    team.sync();
+  }
+}
+
+// The exchange has each antenna's subcarriers side by side, as the step along the time reads them.
+// The band step wants the antennas side by side. So its block takes a run of subcarriers, for some
+// symbols, and turns them round on their way into this buffer and out of it.
+template <class T>
+struct Tones {
+  using Cell = typename AlongBand<T>::Cell;
+
+  const Workspace<AlongBand<T>>& workspace;
+  Complex<T>* data;
+
+  // The few entries more put the subcarriers of a run in different banks.
+  static CEPFAST_HOST_TOO int pitch(const Plan& plan) { return plan.antenna_cells * kWarp + kRun; }
+  static size_t bytes(const Plan& plan) { return kRun * pitch(plan) * sizeof(Complex<T>); }
+
+  CEPFAST_INLINE Cell* at(int turn, int place) const {
+    return reinterpret_cast<Cell*>(data + (turn * kRun + place) * pitch(workspace.plan));
+  }
+
+  template <bool inward>
+  CEPFAST_INLINE void move(int64_t first_symbol, int symbols, int first_k) const {
+    const int cells = workspace.plan.antenna_cells, place = threadIdx.x % kRun, k = first_k + place;
+    __syncthreads();
+    CEPFAST_NO_UNROLL
+    for (int i = threadIdx.x / kWarp; i < symbols * cells; i += blockDim.x / kWarp) {
+      const int turn = i / cells, cell = i % cells;
+      CEPFAST_UNROLL
+      for (int j = 0; j < kRun; ++j) {
+        const int lane = (j * kWarp + threadIdx.x % kWarp) / kRun, n = cell * kWarp + lane;
+        const bool exists = n < workspace.job.antennas && k < workspace.job.subcarriers;
+        Complex<T>& own = at(turn, place)[cell].lane[lane];
+        if (inward) own = exists ? workspace.exchange(first_symbol + turn, n)[k] : Complex<T>{0, 0};
+        if (!inward && exists) workspace.exchange(first_symbol + turn, n)[k] = own;
+      }
+    }
+    __syncthreads();
+  }
+};
+
+// A block takes `symbols` symbols of a run. `in_slots`, it copies each subcarrier's matrix to
+// shared memory, and its warps share the symbols. Otherwise each warp has a subcarrier, and the
+// symbols come one at a time.
+template <class T, bool in_slots>
+__global__ void __launch_bounds__(in_slots ? kMostThreads : kRun * kWarp, in_slots ? 2 : 3)
+    along_band(const __grid_constant__ Job job, const __grid_constant__ Plan plan,
+               const __grid_constant__ Stage stage, char* const workspace, const Spill spill,
+               const int64_t symbols) {
+  using Cell = typename AlongBand<T>::Cell;
+  const int warp = threadIdx.x / kWarp, warps = blockDim.x / kWarp;
+  const int cells = in_slots ? job.users * plan.antenna_cells : 0;
+  Cell* const matrix = reinterpret_cast<Cell*>(shared_memory + warps * scalar_bytes<T>(job));
+  char* const after = reinterpret_cast<char*>(matrix + cells);
+  AlongBand<T> team{{}, reinterpret_cast<T*>(shared_memory + warp * scalar_bytes<T>(job))};
+  BandBackward<AlongBand<T>> band{{{job, plan, stage, workspace}, team}};
+  const Tones<T> tones{band,
+                       reinterpret_cast<Complex<T>*>(in_slots ? after : spill.or_else(after))};
+
+  const int64_t runs = (job.subcarriers + kRun - 1) / kRun;
+  const int64_t groups = (stage.per_channel + symbols - 1) / symbols;
+  for (int64_t task = blockIdx.x; task < stage.tasks; task += gridDim.x) {
+    const int64_t channel = task / groups / runs, begin = task % groups * symbols;
+    const int64_t end = lesser(begin + symbols, stage.per_channel);
+    const int first_k = static_cast<int>(task / groups % runs) * kRun;
+    const int places = lesser(kRun, job.subcarriers - first_k);
+    const int count = in_slots ? static_cast<int>(end - begin) : 1;
+    CEPFAST_NO_UNROLL
+    for (int64_t first = begin; first < end; first += count) {
+      const int64_t first_symbol = channel * stage.per_channel + first;
+      if (stage.iteration || stage.backward)
+        tones.template move<true>(first_symbol, count, first_k);
+      CEPFAST_NO_UNROLL
+      for (int place = in_slots ? 0 : warp; place < places; place += in_slots ? 1 : warps) {
+        if (in_slots && (!place || plan.matrices > 1)) {
+          const Cell* const rows = band.tone_at(channel, first_k + place, 0).rows;
+          __syncthreads();
+          CEPFAST_UNROLL_TWICE
+          for (int i = threadIdx.x; i < cells * kWarp; i += blockDim.x) {
+            matrix[i / kWarp].lane[i % kWarp] = rows[i / kWarp].lane[i % kWarp];
+          }
+          __syncthreads();
+        }
+        CEPFAST_NO_UNROLL
+        for (int turn = in_slots ? warp : 0; turn < count; turn += warps) {
+          auto tone = band.tone_at(channel, first_k + place, first + turn);
+          tone.v = tones.at(turn, place);
+          if (in_slots) tone.rows = matrix;
+          run_on_tone(band, tone, !in_slots && stage.backward);
+          team.sync();
+        }
+      }
+      tones.template move<false>(first_symbol, count, first_k);
+    }
+  }
+}
+
+constexpr size_t kSumBytes = kMostWarps * sizeof(double);
+
+// Only complex64 has a kernel that knows its panel to be on chip, and so has no generic addresses.
+template <class T, bool known_on_chip>
+__global__ void __launch_bounds__(kMostThreads, 2)
+    along_time(const __grid_constant__ Job job, const __grid_constant__ Plan plan,
+               const __grid_constant__ Stage stage, char* const workspace, const Spill spill) {
+  char* const after = shared_memory + kSumBytes;
+  AlongTime<T> team(reinterpret_cast<Complex<T>*>(known_on_chip ? after : spill.or_else(after)),
+                    plan.length, known_on_chip || !spill.base, reinterpret_cast<T*>(shared_memory));
+  const SamplesBackward<AlongTime<T>> samples{{{{job, plan, stage, workspace}, team}}};
+  for (int64_t task = blockIdx.x; task < stage.tasks; task += gridDim.x) {
+    run_along_time(samples, task);
+  }
+}
+
+inline int64_t parts(int64_t total, int64_t size) { return (total + size - 1) / size; }
+
+template <class T>
+class Launcher {
+ public:
+  Launcher(const Job& job, const Device& device, const Launch& launch)
+      : job_(job),
+        device_(device),
+        launch_(launch),
+        plan_(make_plan(job_, kOfdmShape)),
+        panel_(room_for(kSumBytes, plan_.panel_bytes + kParts * sizeof(Complex<T>))),
+        tones_(room_for(kRun * scalar_bytes<T>(job), Tones<T>::bytes(plan_))),
+        workspace_(static_cast<char*>(launch.allocate(
+            plan_.bytes + spilling_blocks() * std::max(panel_.spilled, tones_.spilled)))) {}
+
+  void run() const {
+    for_each_stage(job_, plan_, [&](const Stage& stage) {
+      if (stage.step == Step::samples || stage.step == Step::tables) {
+        queue_time(stage);
+      } else if (stage.step == Step::band) {
+        queue_band(stage);
+      } else {
+        queue(on_channels<T>, stage, kWarp, {scalar_bytes<T>(job_), 0});
+      }
+      return true;
+    });
+  }
+
+ private:
+  struct Room {
+    size_t shared, spilled;  // bytes of one block
+  };
+
+  Room room_for(size_t fixed, size_t movable) const {
+    return fixed + movable <= device_.shared_limit ? Room{fixed + movable, 0}
+                                                   : Room{fixed, movable};
+  }
+
+  int64_t spilling_blocks() const { return 4 * device_.processors; }
+
+  Spill spill(const Room& room) const {
+    return {room.spilled ? workspace_ + plan_.bytes : nullptr, room.spilled};
+  }
+
+  template <class Kernel, class... More>
+  void queue(Kernel kernel, const Stage& stage, int threads, const Room& room, More... more) const {
+    const int64_t most = room.spilled ? spilling_blocks()
+                                      : device_.processors * kWarpsPerProcessor / (threads / kWarp);
+    start(kernel, {std::min(most, stage.tasks), threads, room.shared}, device_, launch_, job_,
+          plan_, stage, workspace_, more...);
+  }
+
+  void queue_time(const Stage& stage) const {
+    const int threads = std::clamp(plan_.length / 4 / kWarp, 1, kMostWarps) * kWarp;
+    queue(panel_.spilled ? along_time<T, false> : along_time<T, sizeof(T) == 4>, stage, threads,
+          panel_, spill(panel_));
+  }
+
+  void queue_band(Stage stage) const {
+    const int64_t runs = stage.symbols / stage.per_channel * parts(job_.subcarriers, kRun);
+    if constexpr (sizeof(T) == 4) {
+      const size_t matrix = job_.users * plan_.antenna_cells * sizeof(typename AlongBand<T>::Cell);
+      const size_t fixed = kMostWarps * scalar_bytes<T>(job_) + matrix;
+      const size_t left = device_.shared_limit - std::min(fixed, device_.shared_limit);
+      const int64_t most = std::min<int64_t>(kSlot, left / Tones<T>::bytes(plan_));
+      if (!stage.backward && std::min(most, stage.per_channel) > 1) {
+        const int64_t groups = parts(stage.per_channel, most);
+        const int64_t symbols = parts(stage.per_channel, groups);
+        const int warps = static_cast<int>(parts(symbols, parts(symbols, kMostWarps)));
+        stage.tasks = runs * parts(stage.per_channel, symbols);
+        return queue(along_band<T, true>, stage, warps * kWarp,
+                     {fixed + symbols * Tones<T>::bytes(plan_), 0}, Spill{}, symbols);
+      }
+    }
+    const int64_t symbols = stage.backward ? stage.per_channel : 1;
+    stage.tasks = runs * (stage.per_channel / symbols);
+    queue(along_band<T, false>, stage, kRun * kWarp, tones_, spill(tones_), symbols);
+  }
+
+  Job job_;
+  const Device& device_;
+  const Launch& launch_;
+  const Plan plan_;
+  const Room panel_, tones_;
+  char* const workspace_;
+};
+
+}  // namespace cepfast::cuda::ofdm
