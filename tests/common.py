@@ -7,6 +7,7 @@ import torch
 
 import cepfast
 from cepfast import channels
+from cepfast.checking.judging import errors_and_limits
 from cepfast.precoders.base import Precoder
 from cepfast.precoders.precode import METHODS
 
@@ -103,11 +104,15 @@ def check_forward(kernel, users, antennas, batch=3, dtype=WIDE, device="cpu", it
 
 def assert_twins_agree(method, s, H, **options):
     x = method(s, H, backend="native", **options)
-    expected = method(s.to(WIDE), H.to(WIDE), backend="reference", **options)
+
+    def reference(s, H):
+        return method(s, H, backend="reference", **options)
+
     if s.dtype == WIDE:
-        assert_close(x, expected, 1e-9)
-    else:  # a few problems in float32 take another turn
-        assert (x - expected).abs().amax(-1).median() < 3e-4 * expected.abs().max()
+        assert_close(x, reference(s, H), 1e-9)
+    else:  # each problem, against what rounding does to its own reference
+        errors, limits = errors_and_limits(x, reference, (s, H))
+        assert (errors <= limits).all(), (errors, limits)
 
 
 def gradients(method, backend, cotangent, **arguments):

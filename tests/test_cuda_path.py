@@ -1,4 +1,4 @@
-"""The Python side of CUDA. All but the last two tests run without a GPU."""
+"""The Python side of CUDA. All but the last three tests run without a GPU."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import cepfast
-from cepfast.ops import extension, launch, routing
+from cepfast.ops import constants, extension, launch, routing
 from tests import common
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -87,6 +87,45 @@ def test_info_gives_the_builds_own_reason(monkeypatch):
     monkeypatch.setattr(extension.load(), "cuda_architectures", "")
     monkeypatch.setattr(extension.load(), "why_no_cuda", b"nvcc failed: unsupported GNU version.")
     assert "unsupported GNU version" in cepfast.info()["cuda_unusable_reason"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("compiler", ["compile", "export"])
+def test_a_compiled_graph_holds_its_constants_on_the_device(monkeypatch, compiler):
+    """CUDA graphs refuse a tensor that is on the CPU, or that an op made and kept."""
+    monkeypatch.setattr(constants, "_copies", constants._Copies())
+    s, H = (a.to("meta") for a in common.paper_problems(3))
+    graphs = []
+
+    class Link(torch.nn.Module):
+        def forward(self, s, H):
+            return cepfast.precode(s, H, "cepnet", gain=cepfast.choose_gain(H, 0.01))
+
+    if compiler == "export":
+        assert torch.export.export(Link(), (s, H), strict=False).module()(s, H).shape == (3, 64)
+        assert type(constants.on(H.device, "gain")) is torch.Tensor
+        return
+    torch.compiler.reset()
+    torch.compile(Link(), fullgraph=True, backend=lambda g, _: graphs.append(g) or g)(s, H)
+    values = [node.meta.get("example_value") for node in graphs[0].graph.nodes]
+    assert {a.device.type for a in values if isinstance(a, torch.Tensor)} == {"meta"}
+
+
+def test_ops_that_wait_for_the_gpu_stay_out_of_cuda_graphs():
+    ops = ("solve", "solve_backward", "ofdm_gain", "refuse")
+    assert cepfast.OFDM
+    marked = [
+        torch.Tag.cudagraph_unsafe in getattr(torch.ops.cepfast, op).default.tags for op in ops
+    ]
+    assert marked == [False, False, True, True]
+
+
+@needs_gpu
+def test_the_gain_runs_in_a_compiled_cuda_graph():
+    H = common.paper_problems(100)[1].cuda()
+    call = torch.compile(lambda H: cepfast.choose_gain(H, 0.01), mode="reduce-overhead")
+    for scale in (1, 2, 3):
+        assert torch.equal(call(scale * H), cepfast.choose_gain(scale * H, 0.01))
 
 
 @needs_gpu

@@ -1,17 +1,13 @@
-"""Default devices, local ranks, draws on a GPU and ``cepfast check``, all without a GPU."""
-
-import json
-import re
+"""Default devices, local ranks and draws on a GPU, all without a GPU."""
 
 import numpy as np
 import pytest
 import torch
 
 import cepfast
-from cepfast.checking import kernels, latency
 from cepfast.link.channels import models
 from cepfast.link.monte_carlo import trials
-from cepfast.ops import extension, multipath
+from cepfast.ops import multipath
 from cepfast.runs import devices, processes
 from tests import common
 
@@ -112,31 +108,3 @@ def test_a_gpu_draws_large_chunks_itself(monkeypatch):
     cepfast.simulate(lambda s, H: sizes.append(len(s)) or 0 * H[:, 0], snr_db=0, vectors=33_000)
     assert sizes == [32_768, 232]
     assert [options["device"].type for options in asked] == ["cuda"] * 2
-
-
-@pytest.fixture
-def small_check(monkeypatch):
-    monkeypatch.setattr(kernels, "SIZES", kernels.SIZES[:1])
-    monkeypatch.setattr(latency, "SIZES", ((32, 128),))
-    monkeypatch.setattr(
-        latency, "_microseconds", lambda call, count, device: count > 1 or bool([call()])
-    )
-
-
-def test_check_covers_every_kernel(run, small_check, monkeypatch, device):
-    solvers, launch = set(), extension.load()
-    name = "run_cpu" if device == "cpu" else "run_cuda"
-    original = getattr(launch, name)
-    monkeypatch.setattr(launch, name, lambda s, *a: solvers.add(s["solver"]) or original(s, *a))
-    found = json.loads(run(f"check --device {device} --json").out)
-    source = (common.ROOT / "csrc" / "solvers" / "solvers.h").read_text()
-    assert solvers == {"ofdm", "ofdm_backward", *re.findall(r'offer\("(\w+)"', source)}
-    assert all(row["error"] < row["limit"] for row in found["parity"])
-    assert len(found["latency"]) == 9
-
-
-def test_check_fails_for_a_wrong_kernel(run, small_check, monkeypatch):
-    monkeypatch.setattr("cepfast.precoders.sequential.sequential", lambda A, s, x, sweeps: x)
-    output = run("check --device cpu", 1)
-    assert output.out.count("WRONG") == 2
-    assert "wrong results from Sequential GD in complex64" in output.err

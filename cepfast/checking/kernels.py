@@ -1,96 +1,81 @@
-"""A call of each kernel, short enough that rounding errors stay small."""
+"""Compares a kernel with its reference, at sizes that reach each team and in each way to run it."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
+from cepfast.checking import judging, ways
+from cepfast.checking.calls import Call, calls
 from cepfast.link.channels.models import rayleigh, stream, symbols
-from cepfast.precoders.admm import ADMM
-from cepfast.precoders.cepnet import CEPNet
-from cepfast.precoders.conjugate_gradient import RMOCG
-from cepfast.precoders.gain.flat import choose_gain
-from cepfast.precoders.margin import Margin
-from cepfast.precoders.ofdm.precoder import OFDM
-from cepfast.precoders.sequential import SequentialGD
+
+__all__ = ["Parity", "calls", "compare", "describe"]
 
 # Each team of the CPU and of CUDA takes at least one of these.
 SIZES = ((5, 20), (16, 64), (27, 100), (40, 140), (64, 1024))
-Call = Callable[[Tensor, Tensor, str], Tensor]  # of s, H and the back end
+# Small ones for CUDA's teams, so that tens of thousands of problems need little memory.
+BATCH_SIZES = ((5, 20), (10, 40), (6, 65), (6, 129))
+WORST = 1e30  # stands for an infinite error, which JSON cannot hold
 
 
 class Parity(NamedTuple):
+    """Of the problem whose error is largest beside its limit, or of the first case that raised."""
+
     kernel: str
     dtype: str
-    error: float  # the median over the problems, of the largest entry's size; at the worst size
+    error: float  # over the norm of the right result
     limit: float
+    case: str
+    exception: str | None = None
+
+    def verdict(self) -> str:
+        return "RAISED" if self.exception else "ok" if self.error <= self.limit else "WRONG"
 
 
-def _net(normalize: bool | str) -> CEPNet:
-    net = CEPNet(3, normalize)  # type: ignore[arg-type]
-    net.w_alpha.detach().fill_(0.005)
-    return net.requires_grad_(False)
+class _Case(NamedTuple):
+    size: tuple[int, int]
+    manner: str = "own channels"
+    way: ways.Way = ways.plainly
+    shares: bool = False
 
 
-def _forward(precoder: torch.nn.Module, **options: int) -> Call:
-    def call(s: Tensor, H: Tensor, backend: str) -> Tensor:
-        gain = (H.shape[-1] / H.shape[-2]) ** 0.5  # so that s is just out of reach, with no ties
-        return precoder(s, H, gain=gain, backend=backend, **options)
-
-    return call
-
-
-def _backward(precoder: torch.nn.Module) -> Call:
-    def call(s: Tensor, H: Tensor, backend: str) -> Tensor:
-        leaves = [a.detach().requires_grad_() for a in (s, H)]
-        x = precoder(*leaves, backend=backend)
-        v_s, v_H = torch.autograd.grad(x.real.sum(), leaves)
-        return torch.cat([v_s, v_H.flatten(-2).expand(len(s), -1)], -1)
-
-    return call
+def _cases(device: torch.device) -> Iterator[_Case]:
+    for size in SIZES:
+        yield _Case(size)
+        yield _Case(size, "one channel", shares=True)
+    for size in BATCH_SIZES:
+        yield _Case(size, "a large batch", ways.in_a_large_batch)
+    if device.type == "cuda":
+        yield _Case(SIZES[0], "a side stream", ways.on_a_side_stream)
+        yield _Case(SIZES[0], "a CUDA graph", ways.in_a_graph)
 
 
-def _gain_backward(s: Tensor, H: Tensor, backend: str) -> Tensor:
-    leaf = H.detach().requires_grad_()
-    (v_H,) = torch.autograd.grad(choose_gain(leaf, 0.01, backend=backend).sum(), leaf)
-    return v_H.flatten(-2)
-
-
-def calls() -> dict[str, Call]:
-    differentiable = {
-        "ADMM": ADMM(3, 2),
-        "CEPNet": _net(True),
-        "Spectral CEPNet": _net("spectral"),
-        "RMO-CG": RMOCG(3, "exact"),
-    }
-    return {
-        **{name: _forward(method) for name, method in differentiable.items()},
-        **{f"{name}, backward": _backward(method) for name, method in differentiable.items()},
-        "Sequential GD": _forward(SequentialGD(2)),
-        "Margin": _forward(Margin(iterations=4)),
-        "Margin, 2 bits": _forward(Margin(iterations=4, sweeps=1), phase_bits=2),
-        "choose_gain": lambda s, H, backend: choose_gain(H, 0.01, backend=backend).view(-1, 1),
-        "choose_gain, backward": _gain_backward,
-        "OFDM, backward": _backward(OFDM(60, iterations=3)),
-        "OFDM, peak limit, backward": _backward(OFDM(77, envelope="peak", iterations=3)),
-        "OFDM": _forward(OFDM(60, iterations=3)),
-        "OFDM, peak limit": _forward(OFDM(77, envelope="peak", iterations=3)),
-        "OFDM, 3 bits": _forward(OFDM(64, iterations=3), phase_bits=3),
-    }
+def describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
 
 
 def compare(name: str, call: Call, dtype: torch.dtype, device: torch.device) -> Parity:
     """The kernel on ``device``, against the reference in float64 on the CPU."""
-    errors = []
-    for users, antennas in SIZES:
-        count = 19 if antennas <= 100 else 3
-        s = symbols(count, users, seed=stream(0, users), dtype=dtype)
-        H = rayleigh(count, users, antennas, seed=stream(1, users), dtype=dtype)
-        for channel in (H, H[0]):
-            found = call(s.to(device), channel.to(device), "native").cpu()
-            wanted = call(s.to(torch.complex128), channel.to(torch.complex128), "reference")
-            misses = (found - wanted).abs().amax(-1) / wanted.abs().max()
-            errors.append(misses.median() + 0 * misses.sum())  # NaN anywhere fails
-    limit = 1e-8 if dtype == torch.complex128 else 1e-3
-    return Parity(name, str(dtype).removeprefix("torch."), float(torch.stack(errors).max()), limit)
+    precision, found = str(dtype).removeprefix("torch."), []
+    for case in _cases(device):
+        label = "{} × {}, {}".format(*case.size, case.manner)
+        try:
+            found.append(Parity(name, precision, *_worst(call, case, dtype, device), label))
+        except Exception as error:  # the other kernels may still be sound
+            return Parity(name, precision, WORST, judging.TOLERANCES[dtype], label, describe(error))
+    return max(found, key=lambda parity: parity.error / parity.limit)
+
+
+def _worst(
+    call: Call, case: _Case, dtype: torch.dtype, device: torch.device
+) -> tuple[float, float]:
+    users, antennas = case.size
+    count = 19 if antennas <= 200 else 3
+    s = symbols(count, users, seed=stream(0, users), dtype=dtype)
+    H = rayleigh(count, users, antennas, seed=stream(1, users), dtype=dtype)
+    H = H[0] if case.shares else H
+    errors, limits = judging.errors_and_limits(
+        case.way(call, s, H, device), lambda s, H: call(s, H, "reference"), (s, H)
+    )
+    worst = (errors / limits).argmax()
+    return min(WORST, errors.flatten()[worst].item()), limits.flatten()[worst].item()

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from cepfast.checking.kernels import describe
 from cepfast.link.channels.models import rayleigh, symbols, tdl
 from cepfast.precoders.cepnet import CEPNet
 from cepfast.precoders.gain.flat import choose_gain
@@ -20,14 +21,15 @@ SIZES = ((8, 32), (16, 64), (32, 128), (64, 256))
 
 
 class Latency(NamedTuple):
-    """Median microseconds per vector, or per OFDM symbol."""
+    """Median microseconds per vector, or per OFDM symbol. A method that raised has none."""
 
     method: str
     size: str
-    alone: float
-    batch: int
-    in_a_batch: float
-    on_one_channel: float
+    alone: float | None = None
+    batch: int | None = None
+    in_a_batch: float | None = None
+    on_one_channel: float | None = None
+    exception: str | None = None
 
 
 def _microseconds(call: Callable[[], Any], count: int, device: torch.device) -> float:
@@ -42,7 +44,7 @@ def _microseconds(call: Callable[[], Any], count: int, device: torch.device) -> 
 
 
 def measure(device: torch.device) -> Iterator[Latency]:
-    net = CEPNet.pretrained("rayleigh").to(device)
+    net = CEPNet.pretrained("rayleigh")
 
     def with_gradient(s: Tensor, H: Tensor) -> Any:
         return torch.autograd.grad(net(s, H := H.detach().requires_grad_()).real.sum(), H)
@@ -59,12 +61,17 @@ def measure(device: torch.device) -> Iterator[Latency]:
     }
 
     def timed(name: str, method: Callable[[Tensor, Tensor], Any], s: Tensor, H: Tensor) -> Latency:
-        s, H = s.to(device), H.to(device)
-        alone, batch, shared = (
-            _microseconds(partial(method, *given), len(given[0]), device)
-            for given in ((s[:1], H[:1]), (s, H), (s, H[:1]))
-        )
-        return Latency(name, "{} × {}".format(*H.shape[-2:]), alone, len(s), batch, shared)
+        size = "{} × {}".format(*H.shape[-2:])
+        try:
+            net.to(device)
+            s, H = s.to(device), H.to(device)
+            alone, batch, shared = (
+                _microseconds(partial(method, *given), len(given[0]), device)
+                for given in ((s[:1], H[:1]), (s, H), (s, H[:1]))
+            )
+        except Exception as error:
+            return Latency(name, size, exception=describe(error))
+        return Latency(name, size, alone, len(s), batch, shared)
 
     for users, antennas in SIZES:
         count = 2 ** (25 if device.type == "cuda" else 20) // (users * antennas)

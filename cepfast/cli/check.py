@@ -17,12 +17,14 @@ FORMAT_VERSION = 1
 
 
 def run(options: Namespace) -> None:
-    facts = {**cepfast.info(), "python": platform.python_version(), "machine": platform.machine()}
     if options.device is None:
         options.device = "cuda" if torch.cuda.is_available() else "cpu"
         if options.device == "cpu":
-            report.note(f"Checking the CPU, because {facts['cuda_unusable_reason']}")
+            report.note(f"Checking the CPU, because {cepfast.info()['cuda_unusable_reason']}")
     device = choices.device(options)
+    if device.type == "cuda" and device.index is not None:
+        torch.cuda.set_device(device)  # or else torch and `info` would wake GPU 0
+    facts = {**cepfast.info(), "python": platform.python_version(), "machine": platform.machine()}
     routing.has_kernels("native", torch.empty(0, device=device))
     facts["device"] = str(
         torch.cuda.get_device_properties(device) if device.type == "cuda" else device
@@ -37,28 +39,48 @@ def run(options: Namespace) -> None:
             advance(1)
         times = list(latency.measure(device))
 
-    failed = [f"{one.kernel} in {one.dtype}" for one in parities if not one.error <= one.limit]
     content = {
         "info": facts,
-        "parity": [one._asdict() | {"error": min(1e30, one.error)} for one in parities],
+        "parity": [one._asdict() for one in parities],
         "latency": [one._asdict() for one in times],
     }
-    tables: list[report.Table] = [
-        ("cepfast", ("", ""), facts.items()),
-        (
-            "Each kernel against its reference",
-            ("Kernel", "Precision", "Error", ""),
-            [(*p[:2], f"{p.error:.0e}", "ok" if p.error <= p.limit else "WRONG") for p in parities],
-        ),
-        (
-            "Median µs per vector or OFDM symbol, in complex64",
-            ("Method", "Size", "Alone", "Batch", "In that batch", "On one channel"),
-            [(*t[:2], *(f"{n:,.2f}".removesuffix(".00") for n in t[2:])) for t in times],
-        ),
-    ]
+    tables = [("cepfast", ("", ""), facts.items()), _parity_table(parities), _latency_table(times)]
+    raised = [(f"{p.kernel} in {p.dtype}", p.case, p.exception) for p in parities if p.exception]
+    raised += [(t.method, f"{t.size}, timed", t.exception) for t in times if t.exception]
+    if raised:
+        tables.append(("What raised, in order", ("Kernel", "Case", "Error"), raised))
     report.show(options, documents.document("check", FORMAT_VERSION, content), tables)
-    if failed:
+
+    wrong = [f"{p.kernel} in {p.dtype}" for p in parities if p.verdict() == "WRONG"]
+    faults = [f"wrong results from {', '.join(wrong)}"] if wrong else []
+    if raised:  # one failure can spoil a GPU's context, so the later ones may only follow from it
+        more = f", and {len(raised) - 1} more after it" if len(raised) > 1 else ""
+        faults.append(f"{raised[0][0]} raised {raised[0][2]}{more}")
+    if faults:
         raise RuntimeError(
-            f'wrong results from {", ".join(failed)}; use backend="reference" for those, and '
-            "send us this report"
+            f'{"; ".join(faults)}; use backend="reference" for those, and send us this report'
         )
+
+
+def _parity_table(parities: list[kernels.Parity]) -> report.Table:
+    rows = [
+        (
+            one.kernel,
+            one.dtype,
+            one.case,
+            *("" if one.exception else f"{number:.0e}" for number in (one.error, one.limit)),
+            one.verdict(),
+        )
+        for one in parities
+    ]
+    header = ("Kernel", "Precision", "Worst case", "Error", "Limit", "")
+    return "Each kernel against its reference", header, rows
+
+
+def _latency_table(times: list[latency.Latency]) -> report.Table:
+    rows = [
+        (*one[:2], *("" if n is None else f"{n:,.2f}".removesuffix(".00") for n in one[2:6]))
+        for one in times
+    ]
+    header = ("Method", "Size", "Alone", "Batch", "In that batch", "On one channel")
+    return "Median µs per vector or OFDM symbol, in complex64", header, rows

@@ -160,10 +160,20 @@ class _SolveBackward(torch.autograd.Function):
 _library = torch.library.Library("cepfast", "DEF")
 
 
-def define(schema: str, kernel: Any, meta: Any, autograd: Any = None, mapped: Any = None) -> None:
-    """Register an op, which has no gradient without ``autograd``. ``mapped`` serves ``vmap``."""
+def define(
+    schema: str,
+    kernel: Any,
+    meta: Any,
+    autograd: Any = None,
+    mapped: Any = None,
+    waits: bool = False,
+) -> None:
+    """Register an op, which has no gradient without ``autograd``. ``mapped`` serves ``vmap``.
+
+    One that ``waits`` for the GPU is marked, so that ``torch.compile`` keeps it out of CUDA graphs.
+    """
     autograd = autograd or torch.library.fallthrough_kernel
-    name = _library.define(schema)
+    name = _library.define(schema, tags=(torch.Tag.cudagraph_unsafe,) * waits)
 
     def run(*arguments: Any, **settings: Any) -> Any:
         # A dispatch mode, as in the first run of a compiled graph, turns lazy conjugates off.

@@ -57,4 +57,4 @@ def _refuse(v_x: Tensor, what: str) -> Tensor:
     return _zero(v_x, what)
 
 
-library.define("refuse(Tensor v_x, str what) -> Tensor", _refuse, _zero)
+library.define("refuse(Tensor v_x, str what) -> Tensor", _refuse, _zero, waits=True)

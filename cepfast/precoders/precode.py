@@ -20,6 +20,7 @@ with torch.inference_mode(False), torch.device("cpu"):
         for name, entry in REGISTRY.items()
         if not entry.needs_modulation
     }
+constants.add("cepnet", METHODS["cepnet"])
 
 _NOT_BY_NAME = {
     "margin": 'the modulation; pass a precoder, as in precode(s, H, cepfast.Margin("8psk"))',
@@ -89,6 +90,6 @@ def precode(
     precoder = precoder_for(method) if named is None else named.forward
     if named is None and x0 is None and isinstance(precoder, Precoder):  # a subclass may take none
         return precoder(s, H, gain=gain, power=power, phase_bits=phase_bits, backend=backend)
-    if named is not None and method == "cepnet" and getattr(H, "is_cuda", False):
-        precoder = constants.on(H.device, named).forward
+    if named is not None and method == "cepnet" and not getattr(H, "is_cpu", True):
+        precoder = constants.on(H.device, "cepnet").forward
     return precoder(s, H, gain=gain, power=power, x0=x0, phase_bits=phase_bits, backend=backend)

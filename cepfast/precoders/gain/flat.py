@@ -18,7 +18,9 @@ from cepfast.reference import gain as reference
 
 # Read at import, because torch.compile cannot trace that, and in a mode that leaves no mark.
 with torch.inference_mode(False):
-    _NETWORKS = shipped.read().unbind()
+    _NETWORKS = shipped.read()
+    constants.add("gain", _NETWORKS[0])
+    constants.add("outliers_gain", _NETWORKS[-1])
 
 
 def choose_gain(
@@ -71,9 +73,9 @@ def choose_gain(
     if type(H) is not np.ndarray or 0 in H.strides:
         H = distinct(as_tensor("H", H), 2)
     densest = names[0] if len(names) == 1 else min(names, key=squared_margin)
-    networks = _NETWORKS[-1 if densest in reference.OUTLIERS else 0]
-    on_cpu = type(H) is np.ndarray or H.is_cpu
-    arrays["H"], arrays["networks"] = H, networks if on_cpu else constants.on(H.device, networks)
+    networks = "outliers_gain" if densest in reference.OUTLIERS else "gain"
+    device = None if type(H) is np.ndarray or H.is_cpu else H.device
+    arrays["H"], arrays["networks"] = H, constants.on(device, networks)
     own = noise_batch(H, arrays["noise_power"]) if "noise_power" in arrays else H.shape[:-2]
     problem.shape = (*own, H.shape[-2] if per_user else 1)
     gain = problem.returned(routing.solve(rule, problem))

@@ -262,4 +262,5 @@ library.define(
     _gain,
     _empty_gain,
     mapped=library.map_as_batch("ofdm_gain", 3, 1),
+    waits=True,
 )
