@@ -17,6 +17,8 @@
   X(bool, normalize)          \
   X(bool, spectral)           \
   X(bool, armijo)             \
+  X(double, slope)            \
+  X(double, log_shrink)       \
   X(bool, relaxed)            \
   X(bool, quiet)              \
   X(double, scale)            \

@@ -16,7 +16,7 @@ WIDE = torch.complex128
 # Each registered precoder that has a kernel, by its name or by those of its variants.
 VARIANTS = {
     "cepnet": ("cepnet", "cepnet_unnormalized", "cepnet_spectral"),
-    "rmo_cg": ("armijo", "exact"),
+    "rmo_cg": ("armijo", "armijo_by_0.7", "exact"),
     "sequential_gd": ("sequential",),
 }
 CLASSES = {
@@ -44,6 +44,8 @@ def precoder(kernel, iterations=5, antennas=64):
         net.w_alpha.data = (0.004 + 0.003 * ramp) * (1 if net.normalize else min(1, 64 / antennas))
         net.w_beta.data = 0.9 - 0.4 * ramp
         return net.requires_grad_(False)
+    if kernel == "armijo_by_0.7":
+        return cepfast.RMOCG(iterations, slope=0.3, shrink=0.7)
     if kernel in ("armijo", "exact"):
         return cepfast.RMOCG(iterations, kernel)
     return cepfast.ADMM(iterations, 3) if kernel == "admm" else CLASSES[kernel](iterations)

@@ -198,6 +198,16 @@ def test_reproduce_writes_plots_tables_and_verdicts(run, retrain):
     assert len(results["claims"]) == 9
     assert len(results["spectral_claims"]) == 9
     assert "not the paper's" in output.out
+    assert "open_settings.png" in names
+    leads = {(r["start"], r["slope"], r["shrink"]): r for r in results["open_settings"]}
+    ours, strict = (leads["matched filter", slope, 0.5] for slope in (1e-4, 0.5))
+    assert ours["mui_db"] == pytest.approx(results["mui_db"]["rmo_cg"], abs=1e-6)
+    assert strict["mui_db"] < ours["mui_db"] - 1 < leads["random", 0.1, 0.8]["mui_db"] - 3
+    assert [leads["random", 0.1, shrink]["fits_the_paper"] for shrink in (0.1, 0.8)] == [
+        False,
+        True,
+    ]
+    assert retrain or strict["lead_in_mui"] < 0 < ours["lead_in_mui"]
     assert all(claim["claim"] in output.out for claim in results["claims"])
     assert results["mui_db"]["bound"] < results["mui_db"]["admm"] < results["mui_db"]["cepnet"]
 

@@ -41,6 +41,33 @@ def problem(request):
 
 
 @common.each_backend
+@pytest.mark.parametrize(("slope", "shrink"), [(0.5, 0.5), (0.1, 0.8), (1e-4, 0.1), (0.9, 0.25)])
+def test_armijo_takes_its_constants(problem, backend, slope, shrink):
+    s, A = problem
+
+    def f(x):
+        return np.linalg.norm(A @ x - s) ** 2
+
+    def search(k, x, g, d):
+        alpha = 1.0
+        while f(x + alpha * d) - f(x) > slope * alpha * np.vdot(g, d).real:
+            alpha *= shrink
+        return alpha
+
+    found = cepfast.RMOCG(12, slope=slope, shrink=shrink)(s, A, backend=backend)
+    np.testing.assert_allclose(found, naive_conjugate_gradient(A, s, 12, search), atol=1e-10)
+
+
+@common.each_backend
+@pytest.mark.parametrize("scale", [1e-30, 1e-3, 1e30])
+def test_armijos_steps_start_from_one_at_any_scale(backend, scale):
+    s, H = (scale * a for a in common.problem(20, 4, 16, torch.complex64))
+    method = cepfast.RMOCG(2, shrink=0.3)
+    expected = method(s.to(common.WIDE), H.to(common.WIDE), backend="reference")
+    common.assert_close(method(s, H, backend=backend).to(common.WIDE), expected, 1e-3)
+
+
+@common.each_backend
 def test_armijo_is_the_first_halving_that_passes(problem, backend):
     s, A = problem
 

@@ -114,7 +114,7 @@ def test_gain_undoes_any_scale_of_the_channel(device, kernel, backend, scale):
     for gain in (scale, torch.full((5,), scale, device=device)):
         assert_close(method(s, scale * H, gain=gain, backend=backend), expected, 1e-3)
     # Armijo's first step and the paper's network have a scale of their own.
-    if kernel not in ("armijo", "cepnet_unnormalized"):
+    if kernel not in ("armijo", "armijo_by_0.7", "cepnet_unnormalized"):
         assert_close(method(scale * s, scale * H, backend=backend), expected, 1e-3)
 
 

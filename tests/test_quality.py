@@ -8,6 +8,7 @@ import torch
 
 import cepfast
 from cepfast import channels
+from cepfast.paper import random_start
 from cepfast.reference.sequential import nearest_on_grid
 from tests import common
 from tests.common import WIDE, decibels, mui_db, paper_problems
@@ -139,3 +140,9 @@ def test_sweeps_on_the_grid_beat_rounding(bits):
     rounded = nearest_on_grid(cepfast.precode(s, H, gain=0.8), bits) / 8
     swept = mui_db("admm", s, H, gain=0.8, phase_bits=bits)
     assert swept < decibels(cepfast.mui(s, H, rounded, gain=0.8)) - 5
+
+
+def test_the_network_for_random_starts_is_better_from_them():
+    s, H = common.paper_problems(4000)
+    usual = mui_db("cepnet", s, H, x0=random_start.random_phases(s, H))
+    assert decibels(cepfast.mui(s, H, random_start.shipped()(s, H))) < usual - 0.15

@@ -57,6 +57,14 @@ def test_every_stored_format_opens():
     assert_is_the_fixture(net)
 
 
+def test_armijos_constants_are_stored_so_that_older_releases_refuse_them():
+    own = pickle.loads((FIXTURES / "rmo-cg-v4.pickle").read_bytes())
+    assert (own.iterations, own.slope, own.shrink) == (7, 0.1, 0.8)
+    assert [m.__getstate__()["format_version"] for m in (own, cepfast.RMOCG())] == [4, 1]
+    released = pickle.loads((FIXTURES / "precoders-v1.pickle").read_bytes())[2]
+    assert (released.slope, released.shrink) == (1e-4, 0.5)
+
+
 @pytest.mark.parametrize("suffix", [".json", ".csv", ".CSV"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("units", [1, 30])

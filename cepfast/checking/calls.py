@@ -89,6 +89,7 @@ def calls() -> dict[str, Call]:
         "Spectral CEPNet": _forward(_net("spectral")),
         "RMO-CG": _forward(RMOCG(3, "exact")),
         "RMO-CG, Armijo": _forward(RMOCG(3)),
+        "RMO-CG, Armijo by 0.8": _forward(RMOCG(3, slope=0.1, shrink=0.8)),
         "choose_gain": _gain,
         "OFDM": _over_a_band(256),
         "OFDM, peak limit": _over_a_band(77, "peak"),  # whose FFT is a convolution

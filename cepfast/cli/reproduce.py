@@ -12,7 +12,7 @@ from cepfast.files import documents
 from cepfast.link import plots
 from cepfast.link.plots import LABELS
 from cepfast.link.simulation import plain
-from cepfast.paper import experiments
+from cepfast.paper import experiments, leads_report, open_settings, random_start
 from cepfast.paper.claims import Claim, claims, snr_at
 from cepfast.paper.experiments import EPSILON, EPSILON_SNR_DB, SNR_DB, Results
 from cepfast.precoders.cepnet import CEPNet
@@ -42,12 +42,19 @@ def run(options: Namespace) -> None:
         else CEPNet.pretrained(channels, normalize=normalize)
         for name, (channels, normalize) in _NETS.items()
     }
+    by_start = {
+        open_settings.MATCHED: nets["cepnet"],
+        open_settings.RANDOM: _retrained_from_random(options, folder)
+        if options.retrain
+        else random_start.shipped(),
+    }
     results = experiments.run_all(nets, vectors, options.seed, device)
+    leads = open_settings.leads(by_start, vectors, options.seed, device)
     if not report.leads():
         return
 
     verdicts = {net: list(claims(results, net)) for net in ("cepnet", "spectral")}
-    tables = _tables(results, verdicts)
+    tables = [*_tables(results, verdicts), leads_report.table(leads)]
     content = {
         "weights": "retrained by the paper's recipe" if options.retrain else "shipped",
         "seed": options.seed,
@@ -58,6 +65,7 @@ def run(options: Namespace) -> None:
         **vars(results),
         "claims": [claim._asdict() for claim in verdicts["cepnet"]],
         "spectral_claims": [claim._asdict() for claim in verdicts["spectral"]],
+        "open_settings": [lead._asdict() for lead in leads],
     }
     document = documents.document("reproduction", FORMAT_VERSION, plain(content))
     report.show(options, document, tables)
@@ -72,6 +80,7 @@ def run(options: Namespace) -> None:
         "estimation_error.png": _plot(
             EPSILON, by_error, "rate", f"{_TITLE}, SNR {EPSILON_SNR_DB} dB", "Estimation error ε"
         ),
+        "open_settings.png": leads_report.plot(leads, _TITLE),
         "tables.md": report.markdown(tables).encode(),
         "results.json": json.dumps(document, indent=1).encode(),
     }
@@ -102,6 +111,14 @@ def _retrained(channels: str, normalize: Normalize, options: Namespace, folder: 
     if report.leads():
         net.save(folder / f"{name}.json")
     return net.requires_grad_(False)
+
+
+def _retrained_from_random(options: Namespace, folder: Path) -> CEPNet:
+    report.note("Training multipath from random starts, by the paper's recipe")
+    checkpoint = folder / f"multipath-random-start-{options.seed}.checkpoint.json"
+    return random_start.trained(
+        "paper", options.seed, epochs=options.epochs, checkpoint=checkpoint, device=options.device
+    )
 
 
 def _labelled(by_name: dict[str, Any]) -> dict[str, Any]:
@@ -146,7 +163,11 @@ def _tables(results: Results, verdicts: dict[str, list[Claim]]) -> list[report.T
             ("Method", f"In a batch of {experiments.BATCH}", "Alone", "The paper's, in MATLAB"),
             times,
         ),
-        ("The paper's claims, for the paper's network: CEPNet", _VERDICTS, verdicts["cepnet"]),
+        (
+            "The paper's claims for its network, CEPNet, with RMO-CG's default search",
+            _VERDICTS,
+            verdicts["cepnet"],
+        ),
         (
             "The same claims for Spectral CEPNet, which is cepfast's own and not the paper's",
             _VERDICTS,

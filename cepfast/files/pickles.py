@@ -2,7 +2,9 @@
 
 from typing import Any
 
-FORMAT_VERSION = 3  # for oversampling, and a modulation for each user; a spectral CEPNet needs 2
+# An object takes the lowest that holds it: 2 for a spectral CEPNet, 3 for oversampling or a
+# modulation for each user, and 4 for Armijo's constants.
+FORMAT_VERSION = 4
 
 
 def stamped(state: dict[str, Any], version: int = 1) -> dict[str, Any]:

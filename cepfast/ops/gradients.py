@@ -80,7 +80,12 @@ def _of_gain(
 
 
 def mui_and_gradient(
-    s: Tensor, H: Tensor, w_alpha: Tensor, w_beta: Tensor, normalize: bool | str
+    s: Tensor,
+    H: Tensor,
+    w_alpha: Tensor,
+    w_beta: Tensor,
+    normalize: bool | str,
+    x0: Tensor | None = None,
 ) -> Tensor:
     """The gradients of ``w_alpha`` and ``w_beta`` for a batch's summed MUI, then that sum.
 
@@ -92,6 +97,8 @@ def mui_and_gradient(
     sums = _weight_sums(s, partition.chunks, len(w_alpha))
     settings: Settings = {**cepnet_settings(len(w_alpha), normalize), "scale": 1.0}
     arrays = resolved({"s": s, "H": H, "w_alpha": w_alpha, "w_beta": w_beta, "v_weights": sums})
+    if x0 is not None:
+        arrays["x0"] = x0
     invalid, *_ = run(_backward_of(settings, partition), arrays)
     return sums.sum(0) + (math.nan if invalid else 0)
 

@@ -38,7 +38,9 @@ class Settings(TypedDict, total=False):
     phase_bits: int  # of the grid that sweeps keep to
     normalize: bool  # CEPNet's steps follow the size of A
     spectral: bool  # and that size is the spectral one
-    armijo: bool  # RMO-CG halves its steps, and does not take exact ones
+    armijo: bool  # RMO-CG shrinks its steps until they pass a test, and does not take exact ones
+    slope: float  # of that test
+    log_shrink: float  # the binary logarithm of the factor; 0 for a half, which needs no logarithm
     relaxed: bool  # ADMM projects on the disc, for the lower bound
     quiet: bool  # targets that are out of reach are not counted
     scale: float  # A = scale * H / gain

@@ -10,6 +10,7 @@ from cepfast.link.plots import LABELS
 from cepfast.paper.experiments import EPSILON, SNR_DB, Results
 
 _BASELINES = ("rmo_cg", "sequential_gd")
+LEAD_BER, LEAD_DB = 0.03, 5.8  # where the paper reads off its lead over RMO-CG, and that lead
 _NEARLY = 0.8  # a measured lead of this share of the claimed one counts as the claim
 _ALIKE = 0.05  # bit
 
@@ -48,7 +49,7 @@ def claims(results: Results, net: str) -> Iterator[Claim]:
         "CEPNet's rate is above sequential GD's at high SNR", lead, "from 20 to 30 dB"
     )
 
-    for name, target, claimed in (("rmo_cg", 0.03, 5.8), ("sequential_gd", 0.01, 4.5)):
+    for name, target, claimed in (("rmo_cg", LEAD_BER, LEAD_DB), ("sequential_gd", 0.01, 4.5)):
         claim = f"CEPNet is {claimed} dB ahead of {LABELS[name]} at BER {target}"
         own, other = (snr_at(results.by_snr[key].ber.value, target) for key in (net, name))
         if own is None:

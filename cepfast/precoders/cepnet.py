@@ -17,7 +17,7 @@ from cepfast.precoders.base import Precoder
 from cepfast.reference.conjugate_gradient import cepnet, normalizing_scale, spectral_scale
 from cepfast.reference.scaling import Scaled
 
-FIRST_STEPS = (0.003, 0.02)  # the range of a new network's w_alpha, from the paper
+FIRST_STEPS = (0.003, 0.02)  # the paper's range of Armijo's steps, and of a new network's w_alpha
 
 
 class CEPNet(Precoder):
@@ -92,6 +92,10 @@ class CEPNet(Precoder):
     @classmethod
     def _by_name(cls) -> "CEPNet":
         return cls.pretrained()
+
+    def _own_start(self, s: Tensor, H: Tensor) -> Tensor | None:
+        """For a subclass whose call does not start from the matched filter."""
+        return None
 
     def _weights(self) -> dict[str, Tensor]:
         # A module's attributes take over 1 µs each; only a parametrized weight needs that way.

@@ -1,13 +1,18 @@
 """RMO-CG, the baseline of the CEPNet paper."""
 
+import math
+from typing import Any
+
 from torch import Tensor
 
-from cepfast.arguments.limits import iteration_count, one_of
+from cepfast.arguments.limits import iteration_count, one_of, real_number
 from cepfast.arguments.problem import Problem
 from cepfast.ops.launch import Settings
 from cepfast.precoders.base import Precoder
-from cepfast.reference.conjugate_gradient import rmo_cg
+from cepfast.reference.conjugate_gradient import Search, armijo, rmo_cg
 from cepfast.reference.scaling import Scaled
+
+SLOPE, SHRINK = 1e-4, 0.5  # the textbook's constants; the paper does not give its own
 
 
 class RMOCG(Precoder):
@@ -15,26 +20,66 @@ class RMOCG(Precoder):
 
     Args:
         iterations: steps to take.
-        line_search: ``"armijo"`` halves from 1, as in the paper. ``"exact"`` minimises along the
-            tangent, which costs the same and leaves less interference.
+        line_search: ``"armijo"``, as in the paper, tries a step of 1 and shrinks it until the
+            error falls far enough. ``"exact"`` minimises along the tangent, which costs the same
+            and leaves less interference.
+        slope: between 0 and 1; the share of the fall that the gradient promises which Armijo's
+            search asks for. At 0.5 it never passes the exact step.
+        shrink: between 0 and 1; the factor from one step that it tries to the next.
 
     Gradients hold the steps and the restarts constant.
     """
 
     _native_backward = True
 
-    def __init__(self, iterations: int = 20, line_search: str = "armijo") -> None:
+    def __init__(
+        self,
+        iterations: int = 20,
+        line_search: str = "armijo",
+        *,
+        slope: float = SLOPE,
+        shrink: float = SHRINK,
+    ) -> None:
         super().__init__()
         self.iterations = iteration_count("iterations", iterations)
         self.line_search = one_of("line_search", line_search, ("armijo", "exact"))
+        self.slope, self.shrink = _fraction("slope", slope), _fraction("shrink", shrink)
+        if line_search == "exact" and self._has_own_constants():
+            raise ValueError(
+                'line_search must be "armijo" for a slope or a shrink; take that, or leave them out'
+            )
 
     def extra_repr(self) -> str:
-        return f"iterations={self.iterations}, line_search={self.line_search!r}"
+        own = f", slope={self.slope:g}, shrink={self.shrink:g}" * self._has_own_constants()
+        return f"iterations={self.iterations}, line_search={self.line_search!r}{own}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"slope": SLOPE, "shrink": SHRINK, **state})
+
+    def _has_own_constants(self) -> bool:
+        return (self.slope, self.shrink) != (SLOPE, SHRINK)
+
+    def _format_version(self) -> int:
+        return 4 if self._has_own_constants() else 1
 
     def _settings(self, problem: Problem) -> Settings:
-        armijo = self.line_search == "armijo"
-        return {"solver": "rmo_cg", "iterations": self.iterations, "armijo": armijo}
+        return {
+            "solver": "rmo_cg",
+            "iterations": self.iterations,
+            "armijo": self.line_search == "armijo",
+            "slope": self.slope,
+            "log_shrink": 0.0 if self.shrink == 0.5 else math.log2(self.shrink),
+        }
+
+    def _search(self, task: Scaled) -> Search | None:
+        return armijo(task.sigma, self.slope, self.shrink) if self.line_search == "armijo" else None
 
     def _reference(self, task: Scaled, problem: Problem) -> Tensor:
-        first_step = task.unit_step if self.line_search == "armijo" else None
-        return rmo_cg(task.A, task.s, task.start(), self.iterations, first_step)
+        return rmo_cg(task.A, task.s, task.start(), self.iterations, self._search(task))
+
+
+def _fraction(name: str, value: Any) -> float:
+    number = real_number(name, value)
+    if not 0 < number < 1:
+        raise ValueError(f"{name} must be above 0 and below 1, not {number}")
+    return number

@@ -1,5 +1,6 @@
 """Riemannian conjugate gradient, and CEPNet, which is the same with learned steps."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -16,13 +17,14 @@ from cepfast.reference.geometry import (
     unit,
 )
 
-ARMIJO_SLOPE = 1e-4
 ROW_ENERGY = 64  # of the paper's channels, for which `normalize` changes nothing
 SPECTRAL_SIZE = 300  # of those channels too, roughly
 
 
 # W r, for the cost r^H W r.
 Metric = Callable[[Tensor], Tensor]
+# The step that a line search takes, from the exact one.
+Search = Callable[[Tensor], Tensor]
 
 
 def euclidean(r: Tensor) -> Tensor:
@@ -93,12 +95,12 @@ def rmo_cg(
     s: Tensor,
     x: Tensor,
     iterations: int,
-    first_step: Tensor | None,
+    search: Search | None,
     metric: Metric = euclidean,
     size: Tensor | float = 1,
     longest: Tensor | None = None,
 ) -> Tensor:
-    """Armijo steps that halve from ``first_step``, or exact steps without one.
+    """With the steps of ``search``, or exact steps without one.
 
     ``size`` is roughly that of ``metric``. To autograd, a step over ``longest`` is a fixed turn.
     """
@@ -113,21 +115,33 @@ def rmo_cg(
             lost = torch.finfo(d.dtype).eps * d
             d = torch.where((inner(g, d) < 0) & (inner(lost, lost) < inner(g, g)), d, -g)
             g, d = settled(noise, g, d)
-        # A halving search has no derivative, so gradients hold Armijo and exact steps constant.
-        alpha = line_search(A.detach(), g.detach(), d.detach(), first_step, metric)
+        # Armijo's search has no derivative, so gradients hold all steps constant.
+        alpha = exact_step(A.detach(), g.detach(), d.detach(), metric)
+        alpha = search(alpha) if search else alpha
         x = unit(x + alpha * (d if longest is None else rigid_where(alpha > longest, x, d)))
     return x
 
 
-def line_search(
-    A: Tensor, g: Tensor, d: Tensor, first_step: Tensor | None, metric: Metric
-) -> Tensor:
-    """The step on ``f(x + alpha d) - f(x) = alpha <g, d> + alpha^2 |A d|^2``."""
+def exact_step(A: Tensor, g: Tensor, d: Tensor, metric: Metric) -> Tensor:
+    """The minimiser of ``f(x + alpha d) - f(x) = alpha <g, d> + alpha^2 |A d|^2``."""
     Ad = multiply(A, d)
-    exact = ratio(-inner(g, d), 2 * inner(Ad, metric(Ad).detach()))
-    if first_step is None:
-        return exact
-    # Armijo's test holds up to `longest`, so halving stops at the power of two below.
-    longest = 2 * (1 - ARMIJO_SLOPE) * exact
-    mantissa, _ = torch.frexp(longest)
-    return torch.minimum(ratio(longest, 2 * mantissa), first_step)
+    return ratio(-inner(g, d), 2 * inner(Ad, metric(Ad).detach()))
+
+
+def armijo(sigma: Tensor, slope: float, shrink: float) -> Search:
+    """The first of the steps 1, ``shrink``, ``shrink^2``, ... that passes Armijo's test.
+
+    Those are steps on the caller's problem, of which this one is ``sigma`` times the size.
+    """
+    first, log_first = 1 / sigma / sigma, -2 * sigma.double().log()
+
+    def search(exact: Tensor) -> Tensor:
+        longest = 2 * (1 - slope) * exact  # up to which the test holds
+        if shrink == 0.5:  # which needs no rounded logarithm
+            step = ratio(longest, 2 * torch.frexp(longest)[0])
+        else:
+            times = (longest.double().log() - log_first) / math.log(shrink)
+            step = (log_first + times.ceil() * math.log(shrink)).exp()
+        return torch.minimum(step.to(exact.dtype), first)
+
+    return search

@@ -134,7 +134,7 @@ def train(
     if checkpoint is not None:
         atomic.check_writable(checkpoint)
 
-    net = _first_network(start, units, normalize, paper, seed).to(device)
+    net = first_network(start, units, normalize, paper, seed).to(device)
     net.trained_for = {"users": source.users, "antennas": source.antennas, "channel": source.name}
     settings = {
         "recipe": recipe,
@@ -194,7 +194,7 @@ def _gains(gain: Any, noise_power: float | None, source: Source, modulation: Mod
     return gains
 
 
-def _first_network(
+def first_network(
     start: CEPNet | None, units: int | None, normalize: Normalize | None, paper: bool, seed: int
 ) -> CEPNet:
     if start is not None:

@@ -23,7 +23,8 @@ class Adam:
     def step(self, batch: Batch, generator: torch.Generator) -> float:
         """Return the batch's mean MUI, or NaN if the step was skipped as not finite."""
         weights = (self.net.w_alpha, self.net.w_beta)
-        means = batch.mean(mui_and_gradient(batch.s, batch.H, *weights, self.net.normalize))
+        x0 = self.net._own_start(batch.s, batch.H)
+        means = batch.mean(mui_and_gradient(batch.s, batch.H, *weights, self.net.normalize, x0))
         gradient = (10 / math.log(10) * means[:-1] / means[-1]).to(weights[0])
         if not gradient.square().isfinite().all():  # Adam squares it
             return math.nan

@@ -107,6 +107,17 @@ CEPFAST_INLINE bool any(Mask mask) {
   return set != 0;
 }
 
+// f of each lane's two numbers, in float64. Lanes that repeat the one before cost nothing.
+template <class F, class V>
+CEPFAST_INLINE V on_scalars(F f, V a, V b) {
+  V result{};
+  for (int i = 0; i < kLanes<V>; ++i) {
+    const bool repeats = i && a[i] == a[i - 1] && b[i] == b[i - 1];
+    result[i] = repeats ? result[i - 1] : f(double{a[i]}, double{b[i]});
+  }
+  return result;
+}
+
 CEPFAST_INLINE void sine_and_cosine(double half_turns, double& sine, double& cosine) {
   sine = __builtin_sin(3.141592653589793 * half_turns);
   cosine = __builtin_cos(3.141592653589793 * half_turns);

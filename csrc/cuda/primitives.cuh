@@ -50,6 +50,10 @@ CEPFAST_INLINE float quick_inverse(float a) {
 CEPFAST_INLINE void sine_and_cosine(double half_turns, double& sine, double& cosine) {
   sincospi(half_turns, &sine, &cosine);
 }
+template <class F, class T>
+CEPFAST_INLINE T on_scalars(F f, T a, T b) {
+  return f(a, b);
+}
 CEPFAST_INLINE bool any(bool condition) { return condition; }
 
 // A value that the compiler cannot move out of a loop.

@@ -190,12 +190,25 @@ struct ConjugateGradient {
                      [&](int u, Real* sum) { sum[0] += radial(problem.r[u], weighted[u]); });
     });
     const Real exact = descent * inverse_or_zero(curvature[0]);
-    if (!team.job.armijo) return exact;
-    // Armijo's test holds up to 2 (1 - 1e-4) times the exact step, so halving from alpha = 1 stops
-    // at the power of two below that.
-    const int antennas = team.job.antennas;
-    const Real alpha = floor_power_of_two(exact * splat<Real>(T(1 - 1e-4) / antennas));
-    return lesser(alpha * splat<Real>(2 * antennas), scale);
+    if constexpr (std::is_same_v<Metric, Euclidean>) {  // ADMM's polish has no search
+      if (team.job.armijo) return lesser(armijo_step(team, exact), scale);
+    }
+    return exact;
+  }
+
+  // Armijo's test holds up to 2 (1 - slope) times the exact step, so the search from alpha = 1
+  // stops at the power of `shrink` below that. `longest` is that alpha over sigma^2.
+  static CEPFAST_INLINE Real armijo_step(const Team& team, Real exact) {
+    const Job& job = team.job;
+    const Real longest = exact * splat<Real>(T(1 - job.slope) / job.antennas);
+    const auto power_below = [&](auto alpha, auto sigma) {
+      using Number = decltype(alpha);
+      const Number unit = 2 * log2(sigma), shrink = static_cast<Number>(job.log_shrink);
+      return exp2(ceil((log2(alpha) + unit) / shrink) * shrink - unit);
+    };
+    return splat<Real>(2 * job.antennas) * (job.log_shrink
+                                                ? on_scalars(power_below, longest, team.sigma)
+                                                : floor_power_of_two(longest));
   }
 };
 

@@ -1,0 +1,45 @@
+"""CEPNet from random phases, which the paper may have started from."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cepfast.files import weights as weight_files
+from cepfast.precoders.cepnet import CEPNet
+from cepfast.training.loop import first_network, train
+
+SHIPPED = Path(weight_files.__file__).parent / "shipped" / "multipath-random-start.json"
+
+
+def random_phases(s: Tensor, H: Tensor) -> Tensor:
+    """One start for each problem. Every method gets the same ones, as they follow the shape."""
+    return _drawn((*s.shape[:-1], H.shape[-1]), s.dtype, s.device)
+
+
+@functools.lru_cache(4)
+def _drawn(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(device)
+
+
+class RandomStartNet(CEPNet):
+    def forward(self, s: Any, H: Any, **options: Any) -> Any:
+        return super().forward(s, H, x0=random_phases(s, H), **options)
+
+    def _own_start(self, s: Tensor, H: Tensor) -> Tensor:
+        return random_phases(s, H)
+
+
+def trained(recipe: str = "default", seed: int = 0, **options: Any) -> CEPNet:
+    """As ``train`` makes a network on multipath channels, but for random starts."""
+    usual = first_network(None, None, None, recipe == "paper", seed)
+    start = RandomStartNet(usual.units, usual.normalize)
+    start.load_state_dict(usual.state_dict())
+    return train(recipe=recipe, seed=seed, start=start, **options).net.requires_grad_(False)
+
+
+def shipped() -> CEPNet:
+    return RandomStartNet.load(SHIPPED).requires_grad_(False)
