@@ -1,4 +1,4 @@
-"""`python -m bench.air` prints the tables of docs/on-air.md."""
+"""`python -m bench.air` prints the tables of docs/guides/on-air.md."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""`python -m bench.ofdm` prints the tables of docs/ofdm.md, with the noise integrated exactly."""
+"""`python -m bench.ofdm` prints the tables of docs/guides/ofdm.md."""
 
 import importlib.util
 import warnings

@@ -3,13 +3,15 @@
 import re
 import runpy
 
+import numpy as np
 import pytest
 
 import cepfast
+from bench.guides import GUIDES, run_page
 from tests import common
 from tests.common import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def numbers_from(script, capsys):
@@ -60,14 +62,62 @@ def test_admm_is_near_the_bound_on_sionnas_channels():
     assert 0 < common.mui_db("admm", s, H) - common.decibels(cepfast.mui_lower_bound(s, H)) < 0.8
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def what_the_first_guide_says(result, **_):
+    needed = {
+        name: np.interp(3, -np.log10(curve.ber.value + 1e-12), result.snr_db)
+        for name, curve in result.curves.items()
+    }
+    assert needed["admm"] - needed["rzf"] == pytest.approx(3.4, abs=0.2)
+    assert needed["rzf_clipped"] - needed["admm"] == pytest.approx(4.3, abs=0.3)
+
+
+def what_the_cepnet_guide_says(result, **_):
+    net, small, large, _ = (curve.ber.value[-1] for curve in result.curves.values())
+    assert net < small
+    assert net == pytest.approx(large, rel=0.25)
+
+
+def what_the_nr_guide_says(axes, estimate, evm, signal, **_):
+    peak, constant = (int(re.findall(r"\d+", line.get_label())[0]) for line in axes.lines)
+    assert constant < 20 < 45 < peak
+    assert (len(signal), evm.max() < 0.01) == (30720, True)
+    assert estimate.abs().max() < 1.02 * estimate.abs().min()
+
+
+def what_the_one_bit_guide_says(result, **_):
+    mine, margin, admm = (curve.ber.value[-2] for curve in result.curves.values())
+    assert 30 * margin < 10 * admm < mine
+
+
+def what_the_hybrid_recipe_says(F_RF, F_BB, F_opt, **_):
+    assert (F_RF.abs() - 1).abs().max() < 1e-6
+    assert (F_RF @ F_BB - F_opt).norm() < 0.3 * F_opt.norm()
+
+
+CLAIMS = {
+    "first-precoder": what_the_first_guide_says,
+    "cepnet": what_the_cepnet_guide_says,
+    "nr-carrier": what_the_nr_guide_says,
+    "one-bit": what_the_one_bit_guide_says,
+    "hybrid": what_the_hybrid_recipe_says,
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 @pytest.mark.slow
 def test_a_pages_code_runs_and_its_links_exist(page, tmp_path, monkeypatch):
-    text = page.read_text()
-    for link in re.findall(r"\]\(([^)#]+)", text):
+    for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
         assert (page.parent / link).exists(), link
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    variables = run_page(page)
+    assert (tmp_path / f"{page.stem}.png").exists() == (page.stem in GUIDES)
+    if page.stem in CLAIMS:
+        CLAIMS[page.stem](**variables)
+
+
+def test_the_sites_reference_has_all_that_is_public():
+    text = (ROOT / "docs" / "api.rst").read_text()
+    assert [name for name in cepfast.__all__ if not re.search(rf":: \S*\b{name}\b", text)] == []
 
 
 def test_the_interface_page_names_all_that_is_public():

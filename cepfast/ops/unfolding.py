@@ -1,4 +1,4 @@
-"""The coefficients of each OFDM iteration under a peak limit or on a grid, as in docs/ofdm.md.
+"""The coefficients of OFDM's iterations under a peak limit or on a grid, as in docs/notes/ofdm.md.
 
 Both back ends read the same table. It is a plain iteration, which converges, plus corrections that
 were fitted to make a few iterations go far. Those fade away as the count grows.

@@ -1,4 +1,4 @@
-"""The flat iterations with a DFT around their step, as in docs/ofdm.md.
+"""The flat iterations with a DFT around their step, as in docs/notes/ofdm.md.
 
 ``z`` is ``[..., fft_size, Nt]``, with entries of at most ``1 / sqrt(Nt)``.
 """

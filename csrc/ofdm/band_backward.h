@@ -1,4 +1,5 @@
-// Back through the steps of band.h, as derived in docs/backward.md. v_a is the cotangent of a.
+// Back through the steps of band.h, as derived in docs/notes/backward.md. v_a is the cotangent of
+// a.
 //
 // All but `pool` have a task for each place, which is a subcarrier of a channel. The gradient of A
 // is summed in whitened form, and is finished once a channel's last symbol is through.

@@ -1,4 +1,5 @@
-// Back through the step of samples.h, as derived in docs/backward.md. v_a is the cotangent of a.
+// Back through the step of samples.h, as derived in docs/notes/backward.md. v_a is the cotangent of
+// a.
 #pragma once
 
 #include "ofdm/samples.h"

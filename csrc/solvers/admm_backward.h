@@ -1,4 +1,4 @@
-// The backward pass of ADMM, derived in docs/backward.md.
+// The backward pass of ADMM, derived in docs/notes/backward.md.
 #pragma once
 
 #include "solvers/admm.h"

@@ -1,5 +1,5 @@
-// The steps that the backward passes share, derived in docs/backward.md. v_a is the cotangent of a.
-// The forward pass is done with its vectors by then, so they carry their own cotangents.
+// The steps that the backward passes share, derived in docs/notes/backward.md. v_a is the cotangent
+// of a. The forward pass is done with its vectors by then, so they carry their own cotangents.
 #pragma once
 
 #include "solvers/tape.h"

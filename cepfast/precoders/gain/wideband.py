@@ -1,4 +1,4 @@
-"""The gain of an OFDM precoder, as in docs/ofdm.md: the least BER that a few trials promise."""
+"""An OFDM precoder's gain, as in docs/notes/ofdm.md: the least BER that a few trials promise."""
 
 import math
 from typing import NamedTuple

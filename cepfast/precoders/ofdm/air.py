@@ -1,4 +1,4 @@
-"""From the samples of OFDM symbols to what leaves the antennas, as in docs/on-air.md."""
+"""From the samples of OFDM symbols to what leaves the antennas, as in docs/guides/on-air.md."""
 
 import math
 from collections.abc import Iterator

@@ -1,0 +1,32 @@
+"""`python -m bench.guides` runs the four guides, which draws their pictures in docs/figures."""
+
+import os
+import re
+import shutil
+import tempfile
+from pathlib import Path
+
+import torch
+
+DOCS = Path(__file__).parents[1].resolve() / "docs"
+GUIDES = ("first-precoder", "cepnet", "nr-carrier", "one-bit")
+
+
+def run_page(page: Path) -> dict[str, object]:
+    """Runs its Python as one program, in the current folder, and returns its variables."""
+    variables: dict[str, object] = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), variables)
+    return variables
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for name in GUIDES:
+            run_page(DOCS / "guides" / f"{name}.md")
+            shutil.copy(f"{name}.png", DOCS / "figures")
+
+
+if __name__ == "__main__":
+    main()
