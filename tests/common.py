@@ -16,7 +16,7 @@ WIDE = torch.complex128
 # Each registered precoder that has a kernel, by its name or by those of its variants.
 VARIANTS = {
     "cepnet": ("cepnet", "cepnet_unnormalized", "cepnet_spectral"),
-    "rmo_cg": ("armijo", "armijo_by_0.7", "exact"),
+    "rmo_cg": ("armijo", "exact"),
     "sequential_gd": ("sequential",),
 }
 CLASSES = {

@@ -55,7 +55,7 @@ def test_check_fails_for_a_wrong_kernel(run, small_check, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", kernels.calls())
-def test_a_sound_kernel_passes_at_every_size(name, instruction_set):
+def test_a_sound_kernel_passes_at_every_size(name):
     found = kernels.compare(name, kernels.calls()[name], torch.complex64, CPU)
     assert found.verdict() == "ok"
     assert found.limit < 0.05

@@ -114,7 +114,7 @@ def test_gain_undoes_any_scale_of_the_channel(device, kernel, backend, scale):
     for gain in (scale, torch.full((5,), scale, device=device)):
         assert_close(method(s, scale * H, gain=gain, backend=backend), expected, 1e-3)
     # Armijo's first step and the paper's network have a scale of their own.
-    if kernel not in ("armijo", "armijo_by_0.7", "cepnet_unnormalized"):
+    if kernel not in ("armijo", "cepnet_unnormalized"):
         assert_close(method(scale * s, scale * H, backend=backend), expected, 1e-3)
 
 
@@ -158,3 +158,10 @@ def test_leading_axes_broadcast(device, kernel, s_batch, H_batch, gain_batch):
     assert x.shape == (*batch, 11)
     assert torch.equal(x, method(full[0], full[1], gain=full[2]))
     assert_close(method(s, H, gain=gain, backend="reference"), x, 1e-9)
+
+
+@common.each_dtype
+@pytest.mark.parametrize("size", [(3, 7), (16, 64), (35, 133)])
+def test_armijos_constants_reach_the_kernels(device, instruction_set, dtype, size):
+    for check in (common.check_forward, common.check_backward):
+        check("armijo_by_0.7", *size, batch=19, dtype=dtype, device=device, iterations=3)

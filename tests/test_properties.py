@@ -85,7 +85,7 @@ def test_a_power_of_two_changes_no_bit(case, exponent):
     assert torch.equal(case.solve(H=scale * case.H, gain=scale * case.options["gain"]), expected)
     if case.kernel == "admm":  # its cap on lambda is for unit symbols, and idle far below them
         expected, scale = case.solve(case.s / 256, case.H / 256), 2.0 ** -abs(exponent) / 256
-    if case.kernel not in ("armijo", "armijo_by_0.7", "cepnet_unnormalized"):
+    if case.kernel not in ("armijo", "cepnet_unnormalized"):
         assert torch.equal(case.solve(scale * case.s, scale * case.H), expected)
 
 

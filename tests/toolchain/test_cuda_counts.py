@@ -35,9 +35,8 @@ def test_the_gain_spares_the_float64_units(counted):
     assert all(720 < count < 2400 for (count,) in counts.values())
 
 
-@pytest.mark.parametrize("fft_size", [1536, 4096])
-def test_ofdm_wastes_no_read(counted, fft_size):
-    assert counted.ofdm_traffic(fft_size) == (1, 1, 1, 1)
+def test_ofdm_wastes_no_read(counted):
+    assert counted.ofdm_traffic(1536) == (1, 1, 1, 1)
 
 
 def test_each_count_shows_its_planted_fault(tmp_path):

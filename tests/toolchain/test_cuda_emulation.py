@@ -95,6 +95,14 @@ def test_both_sides_of_each_register_team(driver, kernel, dtype, size):
         check(kernel, *size, dtype=dtype)
 
 
+@each_dtype
+@pytest.mark.parametrize("size", [(16, 64), (17, 20)])
+def test_armijos_constants(driver, dtype, size):
+    with kernels_in(driver("plain")):
+        common.check_forward("armijo_by_0.7", *size, dtype=dtype, iterations=3)
+        common.check_backward("armijo_by_0.7", *size, dtype=dtype)
+
+
 @each_kernel
 @each_dtype
 def test_both_sides_of_what_fits_on_chip(driver, kernel, dtype):
