@@ -54,7 +54,8 @@ class Regions:
         # that user would take on errors that it has no need to make.
         self.units = s.real.new_tensor([(margin * min(margins)) ** 0.25 for margin in margins])
         # For PSK, the inward normals of the two boundaries.
-        turn = s.new_tensor([complex(margin**0.5, (1 - margin) ** 0.5) for margin in margins])
+        # The compiler of torch 2.8 cannot follow Python's `complex`.
+        turn = torch.view_as_complex(s.real.new_tensor([[m**0.5, (1 - m) ** 0.5] for m in margins]))
         self.first, self.second = s * turn, s * turn.conj()
         # For QAM, the least and the most of each part.
         parts = torch.view_as_real(s.resolve_conj())
