@@ -145,7 +145,8 @@ def sweep(
     """Round ``z``; then each antenna in turn takes a step either way, if that lowers the loss."""
     A, s, served = task.A, task.s, scheduled(task.A)
     z = nearest_on_grid(z, phase_bits) * z.shape[-1] ** -0.5
-    step = complex(math.cos(2 * math.pi / 2**phase_bits), math.sin(2 * math.pi / 2**phase_bits))
+    cosine, sine = (part(2 * math.pi / 2**phase_bits) for part in (math.cos, math.sin))
+    steps = torch.view_as_complex(s.real.new_tensor([[cosine - 1, sine], [cosine - 1, -sine]]))
     r = multiply(A, z) - s
 
     def loss(r: Tensor, power: int) -> Tensor:
@@ -157,7 +158,7 @@ def sweep(
         power = POWERS[min(turn, len(POWERS) - 1)]
         least = loss(r, power)
         for n, a in enumerate(A.unbind(-1)):
-            changes = [entries[n] * (way - 1) for way in (step, step.conjugate())]
+            changes = [entries[n] * step for step in steps.unbind()]
             up, down = (loss(r + a * change, power) for change in changes)
             moves = up.minimum(down) < (1 - 2**-16) * least
             change = torch.where(moves, changes[0].where(up <= down, changes[1]), 0)
